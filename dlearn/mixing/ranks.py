@@ -1,0 +1,105 @@
+"""The processes of a job, and the collective calls that set-up and monitoring use."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from dlearn.errors import InputError
+
+
+class Ranks:
+    """A process group. Without one it is a job of one process, and nothing is sent."""
+
+    def __init__(self, group: dist.ProcessGroup | None = None) -> None:
+        self.group = group
+        self.rank = 0 if group is None else dist.get_rank(group)
+        if self.rank < 0:
+            raise InputError("this process is not a member of process_group")
+        self.size = 1 if group is None else dist.get_world_size(group)
+
+    @property
+    def device(self) -> torch.device:
+        """Where messages must live: NCCL reads only GPU memory, gloo only the host's."""
+        if self.group is not None and dist.get_backend(self.group) == "nccl":
+            return torch.device("cuda", torch.cuda.current_device())
+        return torch.device("cpu")
+
+    def block(self, agents: int) -> range:
+        """This rank's agents, when `agents` are dealt out in order as evenly as can be."""
+        if agents < self.size:
+            raise InputError(
+                f"{self.size} processes cannot share {agents} agents: "
+                "raise agents, or start fewer processes"
+            )
+        return range(agents * self.rank // self.size, agents * (self.rank + 1) // self.size)
+
+    def sum(self, values: Tensor) -> Tensor:
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Tensor) -> Tensor:
+        return self._reduce(values, "MAX")
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's `value`, in rank order. It travels as JSON, which cannot run code."""
+        if self.size == 1:
+            return [value]
+        own = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+        lengths = torch.zeros(self.size, dtype=torch.int64)
+        lengths[self.rank] = len(own)
+        sizes = self.sum(lengths).tolist()
+        padded = torch.zeros(max(sizes), dtype=torch.uint8, device=self.device)
+        padded[: len(own)] = own
+        parts = [torch.empty_like(padded) for _ in sizes]
+        with self._collective():
+            dist.all_gather(parts, padded, group=self.group)
+        return [
+            json.loads(part[:size].cpu().numpy().tobytes())
+            for part, size in zip(parts, sizes, strict=True)
+        ]
+
+    def agree(self, facts: Mapping[str, Any]) -> None:
+        """Raise on every rank unless all of them state the same facts."""
+        first, *others = self.gather(dict(facts))
+        for rank, other in enumerate(others, start=1):
+            for name in {**first, **other}:
+                if first.get(name) != other.get(name):
+                    raise InputError(
+                        f"the ranks disagree on {name}: rank 0 has {first.get(name)}, "
+                        f"rank {rank} has {other.get(name)}"
+                    )
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run local work that may fail, so that all ranks raise if one does and none waits."""
+        try:
+            yield
+        except (InputError, OSError) as error:
+            self.gather(str(error))
+            raise
+        for rank, message in enumerate(self.gather(None)):
+            if message is not None:
+                raise InputError(f"rank {rank}: {message}")
+
+    def _reduce(self, values: Tensor, operation: str) -> Tensor:
+        if self.size == 1:
+            return values
+        reduced = values.to(self.device, copy=True).contiguous()
+        with self._collective():
+            dist.all_reduce(reduced, getattr(dist.ReduceOp, operation), group=self.group)
+        return reduced.to(values.device)
+
+    @contextmanager
+    def _collective(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise ConnectionError(
+                f"rank {self.rank} lost contact with the job: another rank died or stalled"
+            ) from error
