@@ -1,0 +1,4 @@
+# Colour photographs in ten classes: 50,000 training and 10,000 test images of 32 x 32.
+name: cifar10
+root: data  # the folder that holds the files
+download: false  # true fetches missing files into root

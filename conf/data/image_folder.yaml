@@ -1,0 +1,5 @@
+# Your own images: root/CLASS/*, or root/train/CLASS/* and root/test/CLASS/*.
+name: image_folder
+root: null
+size: 32  # images are resized to size x size
+test_fraction: 0.2  # share of images held out, if root has no test folder

@@ -1,0 +1,4 @@
+# Handwritten digits: 60,000 training and 10,000 test images of 28 x 28.
+name: mnist
+root: data  # the folder that holds the files
+download: false  # true fetches missing files into root

@@ -1,0 +1,2 @@
+# Equal random shares. Data that comes split among agents keeps its split.
+name: iid

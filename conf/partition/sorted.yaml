@@ -1,0 +1,2 @@
+# Equal shares of the rows sorted by target: the hardest case.
+name: sorted

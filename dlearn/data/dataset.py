@@ -1,0 +1,93 @@
+"""What a source of data is asked for, what it gives, and what training receives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from torch import Tensor
+
+from dlearn.data.limits import MAX_AGENTS
+from dlearn.data.preprocessing import Preprocessing, Schema
+from dlearn.errors import InputError, check_count, check_number
+from dlearn.mixing.ranks import Ranks
+
+Task = Literal["regression", "classification"]
+
+DEFAULT_AGENTS = 12
+USE_REGRESSION = "use problem=ridge or problem=huber"
+USE_CLASSIFICATION = "use problem=logistic (two classes) or problem=softmax"
+
+
+@dataclass
+class Dataset:
+    """This rank's standardised rows, agent after agent, and facts about the whole job."""
+
+    features: Tensor
+    targets: Tensor  # float64, or int64 indices into `classes`
+    sizes: list[int]  # rows of each held agent
+    held: range
+    agents: int
+    agent_names: list[str] | None
+    test_features: Tensor
+    test_targets: Tensor
+    classes: list[str] | None  # None for regression
+    feature_names: list[str] | None  # None for images
+    preprocessing: Preprocessing
+    fingerprint: str  # changes with the data or its split
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `load`, as every source sees them."""
+
+    data: Mapping[str, Any]
+    partition: Mapping[str, Any]
+    agents: int | None
+    task: Task | None
+    seed: int
+    ranks: Ranks
+    nodes: Sequence[Any] | None
+
+    @property
+    def test_fraction(self) -> float:
+        return check_number("data.test_fraction", self.data.get("test_fraction", 0.2), below=1)
+
+    def count_agents(self, natural: int | None = None) -> int:
+        """The number of agents, given how many the data itself has."""
+        asked = None if self.agents is None else check_count("agents", self.agents)
+        count = natural or (len(self.nodes) if self.nodes else asked or DEFAULT_AGENTS)
+        if asked not in (None, count):
+            origin = "the data is split among" if natural else "the graph has"
+            raise InputError(f"agents={asked}, but {origin} {count} agents: leave agents unset")
+        if count > MAX_AGENTS:
+            raise InputError(f"{count:,} agents are too many: the limit is {MAX_AGENTS:,}")
+        return count
+
+    def require_task(self, task: Task) -> None:
+        """Refuse the other task, for a data set that suits only this one."""
+        if self.task in (None, task):
+            return
+        kind, remedy = {
+            "regression": ("a continuous target", USE_REGRESSION),
+            "classification": ("classes as its target", USE_CLASSIFICATION),
+        }[task]
+        raise InputError(f"data={self.data['name']} has {kind}: {remedy}")
+
+
+@dataclass
+class Samples:
+    """Encoded rows in their own units, before they are split and standardised."""
+
+    features: np.ndarray  # float64 with NaN in cells to impute, or uint8 images
+    targets: np.ndarray
+    schema: Schema
+    agents: int
+    agent_names: list[str] | None = None
+    owners: np.ndarray | None = None  # each row's agent, where the data decides that
+    is_test: np.ndarray | None = None  # the test rows, where the data decides that
+    private_to: range | None = None  # set if these are the rows of this rank's agents alone
+    standardise: bool = True
+    recipe: str | None = None  # identifies generated rows, whose last bits vary with the BLAS

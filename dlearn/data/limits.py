@@ -1,0 +1,23 @@
+"""Limits on input, checked before the memory is taken."""
+
+from dlearn.errors import InputError
+
+MAX_AGENTS = 1_000_000
+MAX_FEATURES = 100_000
+MAX_CATEGORIES = 10_000
+MAX_CLASSES = 1_000
+MAX_VALUES = 500_000_000  # rows x features: 4 GB in float64
+MAX_PIXELS = 80_000_000  # of one image, before it is resized
+
+
+def check_size(source: object, rows: int, features: int, remedy: str) -> None:
+    """Refuse a feature matrix that is past the limits."""
+    if features > MAX_FEATURES:
+        raise InputError(
+            f"{source} has {features:,} features, and the limit is {MAX_FEATURES:,}: {remedy}"
+        )
+    if rows * features > MAX_VALUES:
+        raise InputError(
+            f"{source} has {rows:,} rows of {features:,} features, and the limit is "
+            f"{MAX_VALUES:,} values in all: {remedy}"
+        )
