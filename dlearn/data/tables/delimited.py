@@ -1,0 +1,172 @@
+"""CSV, TSV and their kin."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dlearn.data.limits import MAX_FEATURES, check_size
+from dlearn.data.tables import layout, numerals
+from dlearn.data.tables.cells import PLACEHOLDERS
+from dlearn.data.tables.layout import HEAD_ROWS, Grid
+from dlearn.data.tables.table import DELIMITERS, Options, Table
+from dlearn.errors import InputError
+from dlearn.text import clean, name_key
+
+HEAD_BYTES = 1 << 18
+MAX_LINE_BYTES = 200 * MAX_FEATURES
+NO_MARK = "\x01"  # as the decimal mark, it keeps pandas from deciding what 1.234 means
+# Before 3.1, pandas dropped digits unless asked not to; since then it warns if asked.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+
+
+def read_delimited(path: Path, content: bytes, options: Options) -> Table:
+    delimiter = options.delimiter
+    if hint := re.match(rb'"?sep=(.)"?(?=\n)', content):  # a line that Excel understands
+        delimiter, content = delimiter or hint[1].decode(), content[hint.end() :]
+    lines = _first_lines(path, content, options.header or 0)
+    delimiter = delimiter or _detect_delimiter(lines, options)
+    if delimiter == " ":
+        content = re.sub(rb"(?m)^ +| +$", b"", content.replace(b"\t", b" "))
+    head = _split(lines, delimiter)
+    if not any(map(any, head)):
+        raise InputError(f"{path} is empty, or starts with a quote that is never closed")
+    header, start = layout.find_header(head, options)
+    layout.report_layout(path, head, header, start)
+    body = head[start:]
+    width = max(map(len, [header, *body]))
+    line_count = content.count(b"\n") + (not content.endswith(b"\n"))
+    check_size(path, line_count - start, width - 1, "keep fewer columns or rows")
+
+    decimal = options.decimal or _detect_decimal(body)
+    native = decimal or ("." if delimiter in ", " else NO_MARK)
+    values = _parse(
+        path,
+        content,
+        sep=delimiter,
+        skiprows=start,
+        decimal=NO_MARK if native == delimiter else native,
+        # pandas may cut a long row short without a word; the spare column catches it.
+        names=range(width + 1),
+        dtype=dict.fromkeys(_text_columns(header, body, options), object),
+    )
+    if len(values[0]) < line_count - start:
+        _check_quotes(path, values, start, delimiter)
+    if decimal is None and native == "." and any(map(_has_fractions, values)):
+        decimal = "."
+    return layout.to_table(path, header, values, start, decimal)
+
+
+def _first_lines(path: Path, content: bytes, skipped: int) -> list[str]:
+    stream, lines = io.BytesIO(content), list[str]()
+    while line := stream.readline(MAX_LINE_BYTES):
+        if len(line) == MAX_LINE_BYTES:
+            raise InputError(
+                f"{path}, row {len(lines) + 1} is too long: the limit is {MAX_FEATURES:,} columns"
+            )
+        lines.append(line.decode())
+        if len(lines) - skipped >= (HEAD_ROWS if stream.tell() < HEAD_BYTES else 12):
+            break
+    return lines
+
+
+def _split(lines: list[str], delimiter: str) -> Grid:
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    try:
+        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        return [[clean(cell) for cell in row] for row in rows]
+    except csv.Error:
+        return []
+
+
+def _detect_delimiter(lines: list[str], options: Options) -> str:
+    """The delimiter that shows an expected name, and gives the most rows one width."""
+
+    def merit(delimiter: str) -> tuple[bool, bool, int]:
+        head = _split(lines, delimiter)
+        widths = Counter(len(row) for row in head if len(row) > 1 and any(row))
+        named = any(layout.names_expected(row, options) for row in head[:50] if len(row) > 1)
+        regular = max(widths.values(), default=0)
+        # Spaces are common inside cells, so they delimit only where nothing else does.
+        return 2 * regular > rows and delimiter != " ", named, regular
+
+    rows = sum(map(bool, map(str.strip, lines)))
+    whole_lines = [clean(line).strip('"') for line in lines[:1]]
+    if layout.names_expected(whole_lines, options) and len(options.expected) == 1:
+        return "\t"  # a file of one column, in which a comma can only be part of a number
+    text = "".join(lines)
+    present = [delimiter for delimiter in DELIMITERS.values() if delimiter in text]
+    return max(present, key=merit, default=",")
+
+
+def _detect_decimal(body: Grid) -> str | None:
+    texts = [cell for row in body for cell in row if "." in cell or "," in cell][:2000]
+    return numerals.vote_decimal(texts)
+
+
+def _text_columns(header: list[str], body: Grid, options: Options) -> set[int]:
+    """Columns to keep as they are spelled, where pandas would turn 007 into 7 or TRUE into True."""
+    keys = set(map(name_key, options.as_text))
+    names = header or [str(i + 1) for i in range(max(map(len, body), default=0))]
+    columns = {i for i, name in enumerate(names) if name_key(name) in keys}
+    for row in [row for row in body if any(row)][:3]:
+        columns |= {
+            i
+            for i, cell in enumerate(row)
+            if cell.isalpha() and cell.casefold() not in PLACEHOLDERS
+        }
+    return columns
+
+
+def _parse(path: Path, content: bytes, **dialect: object) -> list[np.ndarray]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Cells takes mixed columns
+            frame = pd.read_csv(
+                io.BytesIO(content),
+                header=None,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                **_EXACT_FLOATS,
+                **dialect,
+            )
+    except pd.errors.ParserError as error:
+        if found := re.search(r"fields in line (\d+)", str(error)):
+            raise layout.too_many_cells(path, int(found[1])) from None
+        if found := re.search(r"string starting at row (\d+)", str(error)):
+            raise _open_quote(path, int(found[1]) + 1) from None
+        raise InputError(f"{path} cannot be read as a table ({error})") from None
+    return [column.to_numpy() for _, column in frame.items()]
+
+
+def _check_quotes(path: Path, values: list[np.ndarray], start: int, delimiter: str) -> None:
+    """Refuse a cell that has swallowed whole rows, as happens between two stray quotes."""
+    per_row = max(len(values) - 2, 1)
+    for column in values:
+        for row, cell in enumerate(column if column.dtype == object else ()):
+            if isinstance(cell, str) and "\n" in cell:
+                delimiters, breaks = cell.count(delimiter), cell.count("\n")
+                if delimiters == per_row * breaks and (per_row > 2 or breaks > 2):
+                    raise _open_quote(path, start + row + 1)
+
+
+def _open_quote(path: Path, row: int) -> InputError:
+    return InputError(
+        f'{path}, row {row}: a quote (") opens a cell and runs on into the next rows. '
+        "Close it or remove it"
+    )
+
+
+def _has_fractions(column: np.ndarray) -> bool:
+    return column.dtype.kind == "f" and bool((column[np.isfinite(column)] % 1).any())

@@ -1,0 +1,127 @@
+"""Where the header and the data are, in the grid of a text file or a spreadsheet."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from statistics import median_high
+
+import numpy as np
+
+from dlearn.data.tables.cells import PLACEHOLDERS, Cells
+from dlearn.data.tables.numerals import is_number
+from dlearn.data.tables.table import Options, Table
+from dlearn.errors import InputError
+from dlearn.text import listing, name_key, shorten
+
+log = logging.getLogger(__name__)
+
+HEAD_ROWS = 300  # how much of a file decides its layout
+
+Grid = list[list[str]]
+
+
+def filled(row: list[str]) -> int:
+    return len(row) - row.count("")
+
+
+def find_header(head: Grid, options: Options) -> tuple[list[str], int]:
+    """The column names (none if there is no header), and how many rows precede the data."""
+    if options.header is not None:
+        names = head[options.header - 1] if 0 < options.header <= len(head) else []
+        return names, options.header
+    typical = median_high([filled(row) for row in head if any(row)] or [1])
+    wide = [i for i, row in enumerate(head) if 2 * filled(row) > typical]
+    if not wide:
+        return [], 0
+    # The header is not below the first full row with a number in it, unless it is fuller still.
+    first_data = next((i for i in wide if any(map(is_number, head[i]))), wide[-1])
+    expected = {name_key(name) for name in options.expected if not is_number(name)}
+    named = [
+        i
+        for i in wide[:50]
+        if expected.intersection(map(name_key, head[i]))
+        and (i <= first_data or _heads_numbers(head[i], head[i + 1 :]))
+    ]
+    if named:
+        best = max(named, key=lambda i: filled(head[i]))
+        return head[best], best + 1
+    row = head[wide[0]]
+    numbers = [cell for cell in row if is_number(cell)]
+    counted = any(numbers == [str(i + start) for i in range(len(numbers))] for start in (0, 1))
+    if not numbers or (counted and len(numbers) > 2) or _heads_numbers(row, head[wide[0] + 1 :]):
+        return row, wide[0] + 1
+    return [], wide[0]
+
+
+def names_expected(names: list[str], options: Options) -> bool:
+    return not set(map(name_key, options.expected)).isdisjoint(map(name_key, names))
+
+
+def report_layout(path: Path, head: Grid, names: list[str], start: int) -> None:
+    above = [row for row in head[: start - bool(names)] if any(row)]
+    if above:
+        log.warning(
+            f"{path}: the data starts at row {start + 1}, and {len(above)} row(s) of title were "
+            f"passed over, from {shorten(' '.join(filter(None, above[0])))!r}. "
+            "If that is wrong, set data.header=ROW"
+        )
+    if not names:
+        log.info(
+            f"{path} has no header, so its columns are named 1, 2, ... If it has one, "
+            "set data.header=ROW"
+        )
+
+
+def to_table(
+    path: Path, header: list[str], values: list[np.ndarray], start: int, decimal: str | None
+) -> Table:
+    """The table under a header, without its empty rows and its empty, nameless columns."""
+    cells = [Cells(column) for column in values]
+    empty = np.array([column.empty() for column in cells], ndmin=2)
+    used = ~empty.all(0)
+    rows = start + 1 + np.flatnonzero(used)
+    last_named = max((i for i, name in enumerate(header) if name), default=len(cells))
+    names, kept = [], []
+    for index, column in enumerate(cells):
+        name = header[index] if index < len(header) else ""
+        if not name and empty[index].all():
+            continue
+        if index > last_named:
+            raise too_many_cells(path, start + 1 + int(empty[index].argmin()))
+        if not used.all():
+            column.keep(used)
+        names.append(name or (f"column {index + 1}" if header else str(len(names) + 1)))
+        kept.append(column)
+    table = Table(path, names, kept, rows, decimal)
+    _check_for_totals(table)
+    return table
+
+
+def too_many_cells(path: Path, row: int) -> InputError:
+    return InputError(
+        f"{path}, row {row} has more cells than the header has names. Name every column and put "
+        "quotes round text that holds the delimiter, or set data.delimiter=... or data.header=ROW"
+    )
+
+
+def _heads_numbers(row: list[str], below: Grid) -> bool:
+    """Whether `row` has a word above a column of numbers."""
+    below = [other for other in below if any(other)][:10]
+    for index, cell in enumerate(row):
+        if cell.casefold() not in PLACEHOLDERS and not is_number(cell):
+            numbers = sum(index < len(other) and is_number(other[index]) for other in below)
+            if 2 * numbers > len(below):
+                return True
+    return False
+
+
+def _check_for_totals(table: Table) -> None:
+    first, last = table.cells[0], len(table.rows) - 1
+    if first.show(last).casefold().rstrip(":") in {"total", "totals", "grand total", "sum"} and (
+        first.codes is not None and (first.codes == first.codes[last]).sum() == 1
+    ):
+        raise InputError(
+            f"{table.path}, row {table.rows[last]} starts with {listing([first.show(last)])}, so "
+            "it looks like a row of totals: delete it, or rename it if it is data"
+        )

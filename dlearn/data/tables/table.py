@@ -1,0 +1,107 @@
+"""A file's cells under their column names, and the settings that say how to read it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dlearn.data.tables import numerals
+from dlearn.data.tables.cells import Cells
+from dlearn.errors import InputError, check_count
+from dlearn.text import name_key
+
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+DECIMALS = {"point": ".", "comma": ","}
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user says about a file's form. Whatever is None is detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    expected: Sequence[str] = ()  # column names by which to know the header
+    as_text: Sequence[str] = ()  # columns in which 007 is not 7
+
+    @classmethod
+    def from_settings(
+        cls, settings: Mapping[str, Any], expected: Sequence[str], as_text: Sequence[str]
+    ) -> Options:
+        encoding, delimiter, decimal, header, sheet = (
+            settings.get(key) for key in ("encoding", "delimiter", "decimal", "header", "sheet")
+        )
+        if delimiter is not None:
+            delimiter = {**DELIMITERS, r"\t": "\t"}.get(str(delimiter), str(delimiter))
+            if len(delimiter.encode()) != 1 or delimiter in '"\r\n':
+                raise InputError(
+                    f"data.delimiter={delimiter!r} is not one character, nor one of "
+                    + ", ".join(DELIMITERS)
+                )
+        if decimal is not None:
+            decimal = DECIMALS.get(str(decimal), decimal)
+            if decimal not in DECIMALS.values():
+                raise InputError(f"data.decimal={decimal!r} is neither point nor comma")
+        if header is not None:
+            header = check_count("data.header", 0 if header is False else header, 0)
+        sheet = None if sheet is None else str(sheet)
+        return cls(encoding, delimiter, decimal, header, sheet, expected, as_text)
+
+
+@dataclass
+class Table:
+    path: Path
+    names: list[str]
+    cells: list[Cells]
+    rows: np.ndarray  # each row's number in the file, from 1
+    decimal: str | None = None
+    target: str | None = None  # where the format says which column it is
+    sparse: bool = False  # a column that the file never mentions is zero
+    columns: dict[str, Cells] = field(init=False)
+
+    def __post_init__(self) -> None:
+        if len(self.rows) == 0:
+            raise InputError(f"{self.path} has no rows of data")
+        self.columns = {}
+        for name, cells in zip(self.names, self.cells, strict=True):
+            if self.columns.setdefault(name_key(name), cells) is not cells:
+                raise InputError(f"{self.path} has two columns named {name!r}: rename one")
+
+    def __getitem__(self, name: str) -> Cells:
+        key = name_key(name)
+        if self.sparse and key not in self.columns:
+            return Cells(np.zeros(len(self.rows)))
+        return self.columns[key]
+
+    def place(self, row: int, name: str) -> str:
+        return f"{self.path}, row {self.rows[row]}, column {name!r}"
+
+    def numbers(self, name: str) -> np.ndarray:
+        """The column's values, with NaN for bad cells."""
+        cells = self[name]
+        if not cells.texts:
+            return cells.as_numbers(".")
+        if self._mark:
+            return cells.as_numbers(self._mark)
+        point, comma = cells.as_numbers("."), cells.as_numbers(",")
+        differ = (point != comma) & ~(np.isnan(point) & np.isnan(comma))
+        if differ.any():
+            row = int(differ.argmax())
+            raise InputError(
+                f"{self.place(row, name)}: {cells.show(row)!r} is ambiguous, since the file does "
+                "not show which mark is the decimal one. Set data.decimal=point or "
+                "data.decimal=comma"
+            )
+        return point
+
+    @cached_property
+    def _mark(self) -> str | None:
+        texts = (text for cells in self.cells for text in cells.texts[:10_000])
+        return self.decimal or numerals.vote_decimal(texts)

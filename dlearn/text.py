@@ -1,0 +1,238 @@
+"""Users' files as text: unpacking, decoding, comparing names, and writing text back safely."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import logging
+import lzma
+import re
+import unicodedata
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from dlearn.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_FILE_BYTES = 4 << 30  # after unpacking
+_TRUSTED_BYTES = 128 << 20  # an archive that unpacks to more is measured before it is kept
+
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY|\x17rE)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_BYTE_ORDER_MARKS = {  # UTF-32's mark begins with UTF-16's, so it goes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = (  # most common first
+    *("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1254"),
+    *("cp1255", "cp1256", "cp1257", "cp874", "mac_roman", "cp850"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Report a library's failure on a damaged file, whatever it raises, as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = shorten(clean(str(error)) or type(error).__name__, 200)
+        raise InputError(f"{path} cannot be read as {kind} ({cause}): save it again") from error
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzip, bzip2, xz or a zip of one file."""
+    try:
+        _check_length(path, path.stat().st_size)
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        return _unpack(path, content)
+    except (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as e:
+        raise InputError(f"{path} cannot be unpacked ({e}): copy or save it again") from e
+
+
+def zip_members(content: bytes) -> list[zipfile.ZipInfo]:
+    """The files in a zip archive; none if `content` is something else."""
+    if not content.startswith(b"PK\x03\x04"):
+        return []
+    members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+    return [m for m in members if not m.is_dir() and not m.filename.startswith("__MACOSX")]
+
+
+def to_utf8(
+    path: Path,
+    content: bytes,
+    encoding: str | None = None,
+    *,
+    expected: Sequence[str] = (),
+    remedy: str = "save it as UTF-8",
+) -> bytes:
+    """`content` as UTF-8 with Unix line endings.
+
+    A legacy code page has to be guessed, with a notice; one that spells an `expected` name wins.
+    """
+    marked = next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(content)
+    if encoding or not content.isascii():
+        try:
+            text = content.decode(str(encoding or "utf-8"))
+        except LookupError:
+            raise InputError(f"{encoding!r} is not a text encoding: try cp1252") from None
+        except UnicodeError as error:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            if encoding or _is_mostly_utf8(content):
+                raise InputError(
+                    f"{path}, line {line}: this is not {encoding or 'utf-8'} text; {remedy}"
+                ) from None
+            text = _decode_legacy(path, content, expected, remedy)
+        content = text.lstrip("\ufeff").encode()
+    content = content.rstrip(b"\x1a\x00")  # the end-of-file marks of old DOS programs
+    if b"\x00" in content:
+        raise _not_text(path)
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content
+
+
+def clean(text: str) -> str:
+    """Text without stray or invisible spacing, with accents in one Unicode form."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def name_key(name: object) -> str:
+    """What two spellings of a column's name have in common."""
+    return clean(str(name)).casefold()
+
+
+def natural_order(names: Iterable[str]) -> list[str]:
+    """Sorted as people sort: numbers by value, and site2 before site10."""
+
+    def key(name: str) -> tuple:
+        if is_plain_number(name):
+            return 0, float(name), name
+        parts = re.split(r"([0-9]+)", name.casefold())
+        return 1, [float(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+    return sorted(names, key=key)
+
+
+def is_plain_number(text: str) -> bool:
+    return _PLAIN_NUMBER.fullmatch(text) is not None
+
+
+def shorten(text: str, length: int = 60) -> str:
+    return text if len(text) <= length else text[: length - 3] + "..."
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message: quoted, and cut short if there are many."""
+    names = list(names)
+    shown = ", ".join(repr(shorten(str(name))) for name in names[:most]) or "none"
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def csv_safe(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula. Numbers such as -1 stay as they are."""
+    risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
+    return f"'{text}" if risky and not is_plain_number(text) else text
+
+
+def _check_length(path: Path, length: int) -> None:
+    if length > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path} holds more than the limit of {MAX_FILE_BYTES / 2**30:g} GiB: "
+            "split it into one file per agent"
+        )
+
+
+def _not_text(path: Path) -> InputError:
+    return InputError(f"{path} is neither text nor a format that dlearn reads: save it as CSV")
+
+
+def _unpack(path: Path, content: bytes) -> bytes:
+    if members := zip_members(content):
+        _check_length(path, sum(member.file_size for member in members))
+        if len(members) == 1 and not members[0].filename.endswith(".npy"):
+            return zipfile.ZipFile(io.BytesIO(content)).read(members[0])
+    for magic, opener in _UNPACKERS.items():
+        if re.match(magic, content):
+            with opener(io.BytesIO(content)) as stream:
+                start = stream.read(_TRUSTED_BYTES)
+                if len(start) < _TRUSTED_BYTES:
+                    return start
+                _check_length(path, stream.seek(MAX_FILE_BYTES + 1))
+                stream.seek(0)
+                return stream.read()
+    return content
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """In UTF-16, digits and separators have a zero in every other byte."""
+    start = content[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > max(len(start) / 8, 4 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """Whether this is UTF-8 with a few foreign bytes, which no one code page would read right."""
+    text = content.decode("utf-8", errors="replace")
+    faults = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) - faults > 3 * faults
+
+
+def _decode_legacy(path: Path, content: bytes, expected: Sequence[str], remedy: str) -> str:
+    from charset_normalizer import from_bytes
+
+    if b"\x00" in content:
+        raise _not_text(path)
+    cells = (match[0] for match in re.finditer(rb"[^,;\t\r\n]+", content))
+    sample = b" ".join(dict.fromkeys(islice((c for c in cells if not c.isascii()), 2000)))
+    mess = {
+        codecs.lookup(page).name: match.chaos
+        for match in from_bytes(sample, cp_isolation=list(_CODE_PAGES), threshold=1.0)
+        for page in match.could_be_from_charset
+    }
+
+    def doubt(page: str) -> tuple[int, bool, float]:
+        text = sample.decode(page, errors="replace")
+        spelled = sum(name_key(name) in name_key(text) for name in expected)
+        # The detector has little to go on in a few names, so plausible Western text wins.
+        western = page == "cp1252" and not re.search(
+            r"[^\x00-\x7f]{3}|[a-z][À-ÞŠŽŸ¡-¿ˆ-™][a-z]", text
+        )
+        return -spelled, not western, round(mess.get(codecs.lookup(page).name, 1.0), 1)
+
+    for page in sorted(_CODE_PAGES, key=doubt):
+        try:
+            text = content.decode(page)
+        except UnicodeError:
+            continue
+        example = shorten(sample.decode(page, errors="replace"), 40)
+        log.warning(
+            f"{path} is not UTF-8. Read as {page}, it has {example!r}; if that is wrong, {remedy}"
+        )
+        return text
+    raise _not_text(path)
