@@ -10,9 +10,9 @@ MAX_VALUES = 500_000_000  # rows x features: 4 GB in float64
 MAX_PIXELS = 80_000_000  # of one image, before it is resized
 
 
-def check_size(source: object, rows: int, features: int, remedy: str) -> None:
+def check_size(source: object, rows: int, features: int, remedy: str, images: bool = False) -> None:
     """Refuse a feature matrix that is past the limits."""
-    if features > MAX_FEATURES:
+    if features > MAX_FEATURES and not images:
         raise InputError(
             f"{source} has {features:,} features, and the limit is {MAX_FEATURES:,}: {remedy}"
         )
