@@ -1,0 +1,6 @@
+"""Convex objectives that are split over agents."""
+
+from dlearn.problems.classification import Logistic, Softmax
+from dlearn.problems.regression import Huber, Ridge
+
+__all__ = ["Huber", "Logistic", "Ridge", "Softmax"]

@@ -1,0 +1,5 @@
+"""Graphs, their mixing weights and their spectra."""
+
+from dlearn.topology.topology import Topology
+
+__all__ = ["Topology"]

@@ -1,0 +1,41 @@
+"""Averages over all the agents of a job, and how far the agents are from them."""
+
+import copy
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dlearn.mixing.ranks import Ranks
+
+
+def named_tensors(module: nn.Module) -> dict[str, Tensor]:
+    return {**dict(module.named_parameters()), **dict(module.named_buffers())}
+
+
+def filled_copy(template: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
+    """A copy of `template` with these parameters and buffers, sharing no memory with them."""
+    module = copy.deepcopy(template)
+    for name, tensor in named_tensors(module).items():
+        tensor.data = values[name].detach().clone()
+    return module
+
+
+def average(values: Tensor | Sequence[Tensor], n: int, ranks: Ranks) -> Tensor:
+    """Over the n agents: the mean of real tensors, and the largest of integer ones."""
+    stacked = (values if isinstance(values, Tensor) else torch.stack(list(values))).detach()
+    if stacked.is_floating_point() or stacked.is_complex():
+        wide = torch.promote_types(stacked.dtype, torch.float64)
+        return (ranks.sum(stacked.sum(0, dtype=wide)) / n).to(stacked.dtype)
+    return ranks.max(stacked.amax(0).long()).to(stacked.dtype)
+
+
+def squared_norm(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows).double().square()
+
+
+def consensus_error(x: Tensor, n: int, ranks: Ranks) -> float:
+    """‖x − 1x̄ᵀ‖_F / ‖x‖_F."""
+    mean = average(x, n, ranks)
+    spread, size = ranks.sum(torch.stack([squared_norm(x - mean), squared_norm(x)])).tolist()
+    return (spread / size) ** 0.5 if size else 0.0

@@ -1,0 +1,47 @@
+"""A weight matrix as a function on rows: a dense or a sparse product, whichever is faster."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+Product = Callable[[Tensor], Tensor]
+
+
+def product(weights: sparse.csr_array, like: Tensor) -> Product:
+    """rows -> weights @ rows, as a new tensor, for rows of the type and device of `like`."""
+    height, width = weights.shape
+    if 8 * weights.nnz >= height * width:
+        return torch.from_numpy(weights.toarray()).to(like).mm
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        matrix = torch.sparse_csr_tensor(
+            torch.from_numpy(weights.indptr).to(like.device),
+            torch.from_numpy(weights.indices).to(like.device),
+            torch.from_numpy(weights.data).to(like),
+            (height, width),
+            check_invariants=False,
+        )
+
+    def multiply(rows: Tensor) -> Tensor:
+        # With beta=0 the result is written once; `matrix @ rows` clears and copies it first.
+        mixed = rows.new_empty(height, rows.shape[1])
+        return torch.addmm(mixed, matrix, rows, beta=0, out=mixed)
+
+    return multiply
+
+
+def representable(weights: sparse.csr_array, dtype: torch.dtype) -> sparse.csr_array:
+    """Weights whose columns still sum to exactly one in `dtype`.
+
+    Three float32 thirds make 1 + 3e-8, a leak that a long run adds up.
+    """
+    if dtype == torch.float64:
+        return weights
+    rounded = weights.copy()
+    rounded.data = np.floor(weights.data * 2**24) / 2**24
+    rounded.setdiag(rounded.diagonal() + 1 - rounded.sum(axis=0))
+    return rounded

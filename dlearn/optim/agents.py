@@ -1,0 +1,120 @@
+"""Reads the forms that `params` may take, and checks that the agents' models match."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from dlearn.errors import InputError
+from dlearn.stack import AgentStack
+
+Group = dict[str, Any]
+
+
+class Stacked(NamedTuple):
+    """Tensors whose first axis runs over `n` agents."""
+
+    tensors: list[Tensor]
+    n: int
+
+
+def read_agents(params: Any) -> list[list[Group]] | Stacked:
+    """Each agent's parameter groups; or, for a stack, its tensors."""
+    if isinstance(params, AgentStack):
+        return Stacked(list(params.parameters()), params.n)
+    if isinstance(params, Stacked):
+        return params
+    if isinstance(params, nn.Module) and not isinstance(params, nn.ModuleList):
+        return [_groups(params)]
+    entries = _ordered(params)
+    if not entries:
+        raise InputError("the optimizer got an empty parameter list")
+    if all(isinstance(entry, dict) or _is_parameter(entry) for entry in entries):
+        return [_groups(entries)]
+    agents = [_groups(entry) for entry in entries]
+    for agent, groups in enumerate(agents):
+        if len(groups) != len(agents[0]):
+            raise InputError(
+                f"agent {agent} has {len(groups)} parameter groups, agent 0 has {len(agents[0])}"
+            )
+    return agents
+
+
+def split_group(group: Group | Sequence[Group], held: int) -> list[Group]:
+    """One group per agent, from a list of them or from one whose "params" has an entry each."""
+    if not isinstance(group, dict):
+        groups = list(group)
+    elif held == 1:
+        groups = [group]
+    else:
+        groups = [{**group, "params": entry} for entry in _ordered(group["params"])]
+    if len(groups) != held:
+        raise InputError(
+            f"a new group needs one entry per agent that this process holds, {held}; "
+            f'got {len(groups)}. Write {{"params": [model.head for model in models]}}.'
+        )
+    return [{**group, "params": tensors_of(group["params"])} for group in groups]
+
+
+def tensors_of(params: Any) -> list[Tensor]:
+    """The tensors of a module or an iterable, with tied weights listed once."""
+    if isinstance(params, nn.Module):
+        return list(params.parameters())
+    tensors = []
+    for entry in [params] if isinstance(params, Tensor) else _ordered(params):
+        if _is_parameter(entry):
+            tensors.append(entry if isinstance(entry, Tensor) else entry[1])
+        else:
+            tensors += tensors_of(entry)
+    return list(dict.fromkeys(tensors))
+
+
+def check_alike(groups: Sequence[Group], first: int) -> None:
+    """Refuse agents whose groups differ in anything but their values and their steps."""
+    shapes = [[tuple(tensor.shape) for tensor in group["params"]] for group in groups]
+    for agent, (group, own) in enumerate(zip(groups, shapes, strict=True), start=first):
+        if own != shapes[0]:
+            raise InputError(
+                f"the agents' models must have the same shapes: agent {agent} has {own}, "
+                f"agent {first} has {shapes[0]}"
+            )
+        for option in ("momentum", "weight_decay"):
+            if group[option] != groups[0][option]:
+                raise InputError(
+                    f"{option} must be the same for all agents: agent {agent} has "
+                    f"{group[option]}, agent {first} has {groups[0][option]}"
+                )
+
+
+def check_unshared(agents: Sequence[Iterable[Tensor]], first: int) -> None:
+    owners: dict[tuple[Any, int], int] = {}
+    for agent, tensors in enumerate(agents, start=first):
+        for tensor in tensors:
+            owner = owners.setdefault((tensor.device, tensor.data_ptr() or id(tensor)), agent)
+            if owner != agent:
+                raise InputError(
+                    f"agents {owner} and {agent} share a parameter of shape "
+                    f"{tuple(tensor.shape)}. Give each agent its own copy.deepcopy(model), "
+                    "and leave a shared frozen part out of the optimizer."
+                )
+
+
+def _groups(agent: Any) -> list[Group]:
+    entries = [agent] if isinstance(agent, nn.Module | Tensor | dict) else _ordered(agent)
+    if not entries or not all(isinstance(entry, dict) for entry in entries):
+        entries = [{"params": entries}]
+    return [{**group, "params": tensors_of(group["params"])} for group in entries]
+
+
+def _is_parameter(entry: Any) -> bool:
+    is_named = isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
+    return isinstance(entry[1] if is_named else entry, Tensor)
+
+
+def _ordered(values: Any) -> list[Any]:
+    if isinstance(values, Tensor | set | dict | str) or not isinstance(values, Iterable):
+        raise TypeError(
+            "params must be modules, tensors or group dicts in a list or another ordered "
+            f"iterable, got {type(values).__name__}"
+        )
+    return list(values)

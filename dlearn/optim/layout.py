@@ -1,0 +1,94 @@
+"""Moves values between the agents' tensors and a matrix with one row per agent."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dlearn.errors import InputError
+
+
+class Slot(NamedTuple):
+    """One parameter of the model: a tensor per agent, or one tensor that stacks them."""
+
+    group: int
+    tensors: tuple[Tensor, ...]
+    shape: tuple[int, ...]
+
+
+class Layout:
+    """The columns of the matrix: the trainable slots side by side, as they stand now.
+
+    The matrix is a copy, so the models keep their own storage and their own memory format.
+    """
+
+    def __init__(self, slots: Sequence[Slot], held: range) -> None:
+        self._slots, self._held = list(slots), len(held)
+        self._signature = self._observe()
+        for slot in slots:
+            flags = [tensor.requires_grad for tensor in slot.tensors]
+            if any(flags) and not all(flags):
+                raise InputError(
+                    f"a parameter of shape {slot.shape} is frozen on agent "
+                    f"{held[flags.index(False)]} but not on agent {held[flags.index(True)]}, so "
+                    "they could never agree: freeze it on all agents or on none"
+                )
+        self.active = [index for index, slot in enumerate(slots) if slot.tensors[0].requires_grad]
+        columns = [slots[index].tensors for index in self.active]
+        self._tensors = [tensor for row in zip(*columns, strict=True) for tensor in row]
+        self._lines = self._held if columns and len(columns[0]) == 1 else 1
+        self._sizes = [_real(tensor).numel() // self._lines for tensor in self._tensors]
+        self.widths = self._sizes[: len(columns)]
+        # Half precision would round the tracker's small corrections away.
+        dtypes = (_real(tensor).dtype for tensor in self._tensors)
+        self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        self.device = self._tensors[0].device if self._tensors else torch.device("cpu")
+
+    def is_current(self) -> bool:
+        return self._signature == self._observe()
+
+    def parameters(self) -> Tensor:
+        return self._gather(self._tensors)
+
+    def gradients(self) -> Tensor:
+        return self._gather(
+            [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self._tensors]
+        )
+
+    def scatter(self, x: Tensor) -> None:
+        parts = x.reshape(self._lines, -1).split(self._sizes, dim=1)
+        for tensor, part in zip(map(_real, self._tensors), parts, strict=True):
+            tensor.copy_(part.view(tensor.shape))
+
+    def per_column(self, values: Sequence[Tensor]) -> Tensor:
+        """Spread one column of values per group over the columns of that group's slots."""
+        chosen = [values[self._slots[index].group] for index in self.active]
+        if all(value is chosen[0] or value.equal(chosen[0]) for value in chosen):
+            return chosen[0].to(self.device, self.dtype)
+        parts = [value.expand(-1, width) for value, width in zip(chosen, self.widths, strict=True)]
+        return torch.cat(parts, dim=1).to(self.device, self.dtype)
+
+    def adopt(self, matrix: Tensor, active: Sequence[int], widths: Sequence[int]) -> Tensor:
+        """Carry state over from another layout. Slots that are new here start at zero."""
+        matrix = matrix.to(self.device, self.dtype)
+        if matrix.ndim != 2 or list(active) == self.active:
+            return matrix
+        old = dict(zip(active, matrix.split(list(widths), dim=1), strict=True))
+        parts = [
+            old[index] if index in old else matrix.new_zeros(self._held, width)
+            for index, width in zip(self.active, self.widths, strict=True)
+        ]
+        return torch.cat(parts, dim=1)
+
+    def _gather(self, tensors: list[Tensor]) -> Tensor:
+        parts = [_real(tensor).reshape(self._lines, -1).to(self.device) for tensor in tensors]
+        return torch.cat(parts, dim=1).view(self._held, -1).to(self.dtype)
+
+    def _observe(self) -> list[tuple[bool, torch.dtype, torch.device]]:
+        return [(p.requires_grad, p.dtype, p.device) for slot in self._slots for p in slot.tensors]
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

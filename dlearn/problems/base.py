@@ -1,0 +1,213 @@
+"""A linear model with a convex loss, whose rows are split over agents."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from dlearn.errors import InputError, check_number
+from dlearn.mixing.ranks import Ranks
+from dlearn.problems import shards
+from dlearn.problems.curvature import gram_range
+from dlearn.problems.optimum import minimise
+from dlearn.problems.shards import Batch
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class Problem:
+    """With N rows in all, agent i minimises f_i(w) = (n/N)·Σ_{its rows} loss + (l2/2)·‖w‖².
+
+    The mean of the f_i is the pooled objective, however the rows are split.
+
+    Args:
+        features: one [rows, features] array per agent, in a list or stacked.
+        targets: one [rows] array per agent.
+        l2: the weight of the penalty.
+        intercept: whether to fit one. It is the last coordinate of each output's weights.
+        process_group: if given, these are only this rank's agents, and the other ranks hold the
+            rest in rank order. Every rank must then make the same calls.
+    """
+
+    _penalises_intercept: ClassVar[bool]
+    _loss_curvature: ClassVar[tuple[float, float]]  # the range of the loss's second derivative
+
+    def __init__(
+        self,
+        features: Any,
+        targets: Any,
+        l2: float = 0.01,
+        intercept: bool = True,
+        *,
+        process_group: dist.ProcessGroup | None = None,
+    ) -> None:
+        self.l2, self.intercept = check_number("l2", l2), bool(intercept)
+        self._ranks = ranks = Ranks(process_group)
+        with ranks.together():
+            rows, values, sizes = shards.read_rows(features, targets)
+        self._columns = rows.shape[1] + self.intercept
+        if self._columns == 0:
+            raise InputError("there is nothing to fit: no features and no intercept")
+        ranks.agree({"the problem": type(self).__name__, "l2": l2, "columns": self._columns})
+        counts, row_counts = zip(*ranks.gather([len(sizes), len(rows)]), strict=True)
+        self.n: int = sum(counts)
+        self._held = range(sum(counts[: ranks.rank]), sum(counts[: ranks.rank + 1]))
+        self._scale = self.n / sum(row_counts)
+        encoded = self._encode(values)
+        self._outputs = encoded.shape[1]
+        self._batches = shards.pack(rows, encoded, sizes, self.intercept)
+        self._penalty = rows.new_full((self._columns,), self.l2)
+        if self.intercept and not self._penalises_intercept:
+            self._penalty[-1] = 0
+
+    @property
+    def dimension(self) -> int:
+        """The number of parameters of one agent."""
+        return self._outputs * self._columns
+
+    @property
+    def L(self) -> Tensor:
+        """For each agent here, a Lipschitz constant of its gradient."""
+        return self._curvature[:, 1]
+
+    @property
+    def mu(self) -> Tensor:
+        """For each agent here, a strong convexity constant of its objective."""
+        return self._curvature[:, 0]
+
+    def gradients(self, x: Tensor) -> Tensor:
+        """Row i is ∇f_i at row i of x, which is [agents, dimension]."""
+        return self._by_batch(self._batch_gradients, x)
+
+    def loss(self, w: Tensor) -> float:
+        """The pooled objective at the single point w."""
+        weights = w.view(self._outputs, self._columns)
+        total = w.new_zeros(())
+        for batch in self._batches:
+            flat = torch.mm(weights, batch.design.flatten(0, 1).T)
+            scores = flat.unflatten(1, batch.real.shape).transpose(0, 1)
+            total += self._losses(scores, batch.targets).mul_(batch.real).sum()
+        penalty = (self._penalty * weights.square()).sum() / 2
+        return (self._ranks.sum(total) * self._scale / self.n + penalty).item()
+
+    def optimum(self) -> Tensor | None:
+        """The minimiser of the pooled objective; None if there is none, or more than one."""
+        return self._optimum
+
+    def _encode(self, targets: Tensor) -> Tensor:
+        """Checked targets, as [rows, outputs]."""
+        return targets[:, None]
+
+    def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """[agents, outputs, rows] -> [agents, rows]."""
+        raise NotImplementedError
+
+    def _slopes(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """The derivative of the loss by the scores, which it may overwrite."""
+        raise NotImplementedError
+
+    def _bend(self, scores: Tensor, targets: Tensor) -> Operator:
+        """The second derivative of the loss by the scores, as a product."""
+        raise NotImplementedError
+
+    def _hessians(self, x: Tensor) -> Operator:
+        """v -> the matrix whose row i is ∇²f_i(x_i) v_i."""
+        bends = [
+            self._bend(self._scores(batch, self._share(batch, x)), batch.targets)
+            for batch in self._batches
+        ]
+
+        def multiply(index: int, v: Tensor) -> Tensor:
+            batch = self._batches[index]
+            return self._pull_back(batch, bends[index](self._scores(batch, v)), v)
+
+        return lambda v: self._by_batch(multiply, v)
+
+    def _pooled(self, per_agent: Operator, w: Tensor) -> Tensor:
+        """The mean over all agents of `per_agent`, when each of them is given w."""
+        return self._ranks.sum(per_agent(self._everywhere(w)).sum(0)) / self.n
+
+    def _everywhere(self, w: Tensor) -> Tensor:
+        return w.expand(len(self._held), -1).contiguous()
+
+    def _all_agents(self, values: Tensor) -> Tensor:
+        """One number per agent of the whole job, from one per agent here."""
+        whole = values.new_zeros(self.n)
+        whole[self._held.start : self._held.stop] = values
+        return self._ranks.sum(whole).cpu()
+
+    def _to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """A copy for taking gradients on another device, or in another precision."""
+        if (device, dtype) == (self._penalty.device, self._penalty.dtype):
+            return self
+        moved = copy.copy(self)
+        moved.__dict__.pop("_grams", None)
+        moved._penalty = self._penalty.to(device, dtype)
+        moved._batches = [
+            replace(
+                batch,
+                agents=batch.agents.to(device),
+                design=batch.design.to(device, dtype),
+                targets=batch.targets.to(device, dtype),
+                real=batch.real.to(device),
+            )
+            for batch in self._batches
+        ]
+        return moved
+
+    def _batch_gradients(self, index: int, x: Tensor) -> Tensor:
+        batch = self._batches[index]
+        return self._pull_back(batch, self._slopes(self._scores(batch, x), batch.targets), x)
+
+    def _scores(self, batch: Batch, x: Tensor) -> Tensor:
+        # Row vectors times matrices: several times faster than matrices times column vectors.
+        return torch.bmm(x, batch.design.mT)
+
+    def _pull_back(self, batch: Batch, slopes: Tensor, x: Tensor) -> Tensor:
+        return (x * self._penalty).baddbmm_(slopes, batch.design, alpha=self._scale)
+
+    def _share(self, batch: Batch, x: Tensor) -> Tensor:
+        own = x if len(self._batches) == 1 else x.index_select(0, batch.agents)
+        return own.reshape(-1, self._outputs, self._columns)
+
+    def _by_batch(self, compute: Callable[[int, Tensor], Tensor], x: Tensor) -> Tensor:
+        if len(self._batches) == 1:
+            return compute(0, x.reshape(-1, self._outputs, self._columns)).view_as(x)
+        parts = [compute(i, self._share(batch, x)) for i, batch in enumerate(self._batches)]
+        return self._in_agent_order(parts).view_as(x)
+
+    def _in_agent_order(self, parts: Sequence[Tensor]) -> Tensor:
+        whole = parts[0].new_empty(len(self._held), *parts[0].shape[1:])
+        for batch, part in zip(self._batches, parts, strict=True):
+            whole.index_copy_(0, batch.agents, part)
+        return whole
+
+    @cached_property
+    def _curvature(self) -> Tensor:
+        low, high = self._loss_curvature
+        parts = [gram_range(b.design, high * self._scale, self._penalty) for b in self._batches]
+        bounds = self._in_agent_order(parts)
+        if low < high:  # The loss can be flat, and then only the penalty is left.
+            bounds[:, 0] = self._penalty.min()
+        return bounds
+
+    @cached_property
+    def _optimum(self) -> Tensor | None:
+        def hessian(w: Tensor) -> Operator:
+            per_agent = self._hessians(self._everywhere(w))
+            return lambda v: self._pooled(per_agent, v)
+
+        return minimise(
+            self.loss,
+            lambda w: self._pooled(self.gradients, w),
+            hessian,
+            self._penalty.new_zeros(self.dimension),
+            strongly_convex=self.l2 > 0,
+        )

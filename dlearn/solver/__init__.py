@@ -1,0 +1,1 @@
+"""Runs an optimizer on a convex problem until it converges."""

@@ -1,0 +1,38 @@
+"""What to tell the user of a run that did not converge."""
+
+from typing import Any
+
+from dlearn.optim import DGD, DecentralizedOptimizer
+from dlearn.topology import Topology
+
+SLOW_GAP = 0.02
+
+
+def advice(status: str, step: int, optimizer: DecentralizedOptimizer, lr: Any) -> str:
+    """The cause and the remedy, for the status "diverged" or "max_steps"."""
+    mode = lr if isinstance(lr, str) else None
+    if status == "diverged":
+        largest = max(optimizer.step_sizes)
+        return (
+            f"The run diverged at step {step}: steps of up to {largest:.3g} are too large. "
+            f"Use {'' if mode == 'auto' else 'lr=auto, or '}a smaller lr, such as "
+            f"lr={largest / 10:.1g}."
+        )
+    if isinstance(optimizer, DGD):
+        remedy = "DGD stalls near the optimum; ATC-DIGing reaches it."
+    else:
+        remedy = "Raise steps." if mode == "auto" else "Raise steps, or use lr=auto."
+    sentences = [f"The run has not converged in {step} steps.", remedy]
+    return " ".join(filter(None, [*sentences, slow_graph(optimizer.topology)]))
+
+
+def slow_graph(topology: Topology) -> str | None:
+    """The setting that helps, if the graph is what makes runs slow."""
+    gap, network = 1 - topology.delta, topology._network
+    if gap >= SLOW_GAP:
+        return None
+    if network.static and network.symmetric:
+        remedy = "topology.accelerate=auto (in Python, .accelerated()) takes far fewer steps"
+    else:
+        remedy = "a better-connected one, such as topology=exponential, takes far fewer steps"
+    return f"The graph mixes slowly (1 - delta = {gap:.2g}): {remedy}."

@@ -1,0 +1,143 @@
+"""A convex run that can stop after any step and go on: the engine of `solve` and the command."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dlearn.errors import InputError, check_count, check_number
+from dlearn.optim import DecentralizedOptimizer, saved_state
+from dlearn.optim.agents import Stacked
+from dlearn.optim.settings import set_steps
+from dlearn.problems.base import Problem
+from dlearn.solver.monitor import Metrics, Monitor
+from dlearn.stepsize.rules import choose_steps, spread_factors
+from dlearn.topology import Topology
+
+
+class ConvexRun:
+    """`status` is None while it runs. `options` go to the optimizer."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        topology: Topology,
+        algorithm: type[DecentralizedOptimizer],
+        lr: Any,
+        *,
+        tol: float,
+        seed: int,
+        lr_spread: float = 0.0,
+        lr_redraw: bool = False,
+        residual: bool = True,
+        device: torch.device | None = None,
+        dtype: torch.dtype = torch.float64,
+        **options: Any,
+    ) -> None:
+        _check_match(problem, topology, algorithm)
+        self._seed = check_count("seed", seed, 0)
+        self._spread = check_number("lr_spread", lr_spread, below=1)
+        self._redraw = lr_redraw
+        if lr_redraw and not self._spread:
+            raise InputError("lr_redraw has nothing to draw: set lr_spread too, such as 0.5")
+        tol = check_number("tol", tol)
+
+        self.step = 0
+        self.status: str | None = None
+        self._base_steps = choose_steps(lr, problem, topology, algorithm)
+        self._problem = problem._to(device or problem._penalty.device, dtype)
+        self.x = self._problem._penalty.new_zeros(len(problem._held), problem.dimension)
+        self._parameter = self.x.clone().requires_grad_()
+        self.optimizer = algorithm(
+            Stacked([self._parameter], len(self.x)),
+            topology,
+            self._steps(),
+            process_group=problem._ranks.group,
+            **options,
+        )
+        stock = inspect.unwrap(algorithm.step) is inspect.unwrap(DecentralizedOptimizer.step)
+        self._advance = self.optimizer._advance if stock else self._call_step
+
+        self._g = self._problem.gradients(self.x)
+        optimum = problem.optimum() if residual else None
+        optimum = None if optimum is None else optimum.to(self.x.device)
+        self._monitor = Monitor(self._problem, self._g, tol, optimum)
+        self._look()
+
+    def advance(self, until: int) -> None:
+        """Step on to `until`, unless the run ends sooner."""
+        advance, gradients = self._advance, self._problem.gradients
+        with torch.inference_mode():
+            while self.status is None and self.step < until:
+                for _ in range(min(until, self._monitor.next_check) - self.step):
+                    if self._redraw:
+                        set_steps(self.optimizer.param_groups[0], self._steps())
+                    self.x = advance(self.x, self._g)
+                    self._g = gradients(self.x)
+                    self.step += 1
+                if self.step == self._monitor.next_check:
+                    self._look()
+
+    def measure(self) -> Metrics:
+        """The metrics at this step. Measuring changes no later iterate."""
+        if self._looked_at != self.step:
+            self._look()
+        return {
+            "step": self.step,
+            "gossip_rounds": self.optimizer._mixer.rounds,
+            "bytes_sent": self.optimizer._mixer.bytes_sent,
+            **self._monitor.metrics(self.optimizer._matrices.get("y")),
+        }
+
+    def save(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The tensors with a row per agent here, and the rest, which all ranks share."""
+        rows, optimizer = saved_state.detach_rows(self.optimizer.state_dict())
+        shared = {
+            "step": self.step,
+            "optimizer": optimizer,
+            "base_steps": self._base_steps,
+            "monitor": self._monitor.state_dict(),
+        }
+        return {**rows, "x": self.x}, shared
+
+    def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
+        self.step, self._base_steps = shared["step"], shared["base_steps"]
+        self.optimizer.load_state_dict(
+            saved_state.attach_rows(rows, shared["optimizer"], self._problem._held)
+        )
+        self._monitor.load_state_dict(shared["monitor"])
+        self.x = rows["x"].to(self.x)
+        self._g = self._problem.gradients(self.x)
+        self._look()
+
+    def _look(self) -> None:
+        self.status, self._looked_at = self._monitor.look(self.x, self._g), self.step
+        if self.step == self._monitor.next_check:
+            self._monitor.plan(self.step)
+
+    def _steps(self) -> Tensor:
+        if not self._spread:
+            return self._base_steps
+        draw = self.step if self._redraw else 0
+        return self._base_steps * spread_factors(self._problem.n, self._spread, self._seed, draw)
+
+    def _call_step(self, x: Tensor, g: Tensor) -> Tensor:
+        """The long way round, for a subclass that has its own `step`."""
+        self._parameter.copy_(x).grad = g
+        self.optimizer.step()
+        return self._parameter.detach().clone()
+
+
+def _check_match(problem: Any, topology: Topology, algorithm: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from dlearn.problems, got {type(problem).__name__}")
+    if not (isinstance(algorithm, type) and issubclass(algorithm, DecentralizedOptimizer)):
+        raise TypeError(f"algorithm must be a class such as dlearn.ATCDIGing, got {algorithm!r}")
+    algorithm._check_topology(topology)
+    if problem.n != topology.n:
+        hint = " If other ranks hold the rest, give the problem a process_group."
+        raise InputError(
+            f"the problem has {problem.n} agents, but the topology has {topology.n}."
+            f"{hint if torch.distributed.is_initialized() else ''}"
+        )

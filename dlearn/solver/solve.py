@@ -1,0 +1,89 @@
+"""`solve`: a convex problem and a topology in, the agents' solutions out."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from dlearn.errors import check_count
+from dlearn.optim import ATCDIGing, DecentralizedOptimizer
+from dlearn.problems.base import Problem
+from dlearn.solver.advice import advice
+from dlearn.solver.monitor import next_record
+from dlearn.solver.run import ConvexRun
+from dlearn.topology import Topology
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `solve` returns."""
+
+    x: Tensor = field(repr=False)  # [agents of this process, parameters]
+    status: str  # "converged", "max_steps" or "diverged"
+    steps: int
+    gossip_rounds: int
+    step_sizes: list[float] = field(repr=False)  # of every agent, at the end
+    history: dict[str, list[Any]] = field(repr=False)  # each metric, at the steps in "step"
+
+
+def solve(
+    problem: Problem,
+    topology: Topology,
+    *,
+    algorithm: type[DecentralizedOptimizer] = ATCDIGing,
+    lr: str | float | Sequence[float] | Tensor = "auto",
+    steps: int = 100_000,
+    tol: float = 1e-8,
+    seed: int = 0,
+    lr_spread: float = 0.0,
+    lr_redraw: bool = False,
+) -> Result:
+    """Minimise the pooled objective, starting every agent from zero, in float64.
+
+    A run that does not converge logs a warning, and says so in `status`.
+
+    Args:
+        lr: "auto", "theorem", one step size, or one per agent.
+        steps: the most steps to take.
+        tol: stop when the pooled gradient, relative to its first value, and the agents'
+            disagreement, relative to x, are both below it. With 0, take exactly `steps`.
+        seed: for `lr_spread`.
+        lr_spread: multiply each agent's step by a draw of U(1 − lr_spread, 1 + lr_spread).
+        lr_redraw: draw those factors anew at every step.
+
+    >>> from dlearn.problems import Ridge
+    >>> line = Ridge([[[0.0]], [[1.0]], [[2.0]]], [[1.0], [3.0], [5.0]], l2=0)
+    >>> solve(line, Topology.ring(3)).x[0].round(decimals=4).tolist()
+    [2.0, 1.0]
+    """
+    steps = check_count("steps", steps, 0)
+    run = ConvexRun(
+        problem,
+        topology,
+        algorithm,
+        lr,
+        tol=tol,
+        seed=seed,
+        lr_spread=lr_spread,
+        lr_redraw=lr_redraw,
+    )
+    records = [run.measure()]
+    while run.status is None and run.step < steps:
+        run.advance(min(next_record(run.step), steps))
+        records.append(run.measure())
+
+    status = run.status or "max_steps"
+    if status == "diverged" or (status == "max_steps" and tol > 0):
+        log.warning("%s", advice(status, run.step, run.optimizer, lr))
+    return Result(
+        x=run.x.clone(),
+        status=status,
+        steps=run.step,
+        gossip_rounds=run.optimizer._mixer.rounds,
+        step_sizes=run.optimizer.step_sizes,
+        history={name: [record[name] for record in records] for name in records[0]},
+    )

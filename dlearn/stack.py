@@ -1,0 +1,119 @@
+"""`AgentStack`: many copies of a module, run as one batched call."""
+
+from __future__ import annotations
+
+import copy
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, vmap
+from torch.utils._pytree import tree_map, tree_map_only
+
+from dlearn.errors import InputError, check_count
+from dlearn.mixing.consensus import average, filled_copy, named_tensors
+from dlearn.mixing.ranks import Ranks
+
+log = logging.getLogger(__name__)
+
+
+class AgentStack(nn.Module):
+    """n copies of `model`. Every parameter and buffer gains a first axis, one entry per agent.
+
+    Tensor arguments and outputs have the agents on their first axis too. A module that
+    `torch.vmap` cannot batch is run agent by agent, with the same result.
+
+    >>> stack = AgentStack(nn.Linear(3, 2), 4)
+    >>> stack(torch.zeros(4, 10, 3)).shape
+    torch.Size([4, 10, 2])
+    """
+
+    def __init__(self, model: nn.Module, n: int) -> None:
+        super().__init__()
+        self.n = check_count("the number of agents", n)
+        if any(nn.parameter.is_lazy(tensor) for tensor in named_tensors(model).values()):
+            raise InputError("the model has lazy parameters: run one batch through it first")
+        self.module = copy.deepcopy(model)
+        self.training = model.training
+        for tensor in named_tensors(self.module).values():
+            tensor.data = torch.stack([tensor.data] * self.n)
+        # Recurrent layers have no batching rule, and vmap makes sparse gradients fail late.
+        self._batched = not any(
+            isinstance(part, nn.RNNBase | nn.RNNCellBase) or getattr(part, "sparse", False) is True
+            for part in model.modules()
+        )
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        tree_map_only(Tensor, self._check_input, (args, kwargs))
+        tensors = named_tensors(self.module)
+        if self._batched:
+            buffers = [(buffer, buffer.clone()) for buffer in self.module.buffers()]
+            axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, (args, kwargs))
+            try:
+                return vmap(self._call, (0, *axes), randomness="different")(tensors, args, kwargs)
+            except (RuntimeError, ValueError) as error:
+                for buffer, before in buffers:
+                    buffer.data.copy_(before)
+                outputs = self._loop(tensors, args, kwargs)  # A real fault raises again here.
+                log.info("The model cannot be batched, so its agents run in turn: %s", error)
+                self._batched = False
+                return outputs
+        return self._loop(tensors, args, kwargs)
+
+    def agent(self, index: int) -> nn.Module:
+        """A copy of one agent's model."""
+        if not -self.n <= index < self.n:
+            raise IndexError(f"there is no agent {index} in a stack of {self.n}")
+        return self._reduced(lambda tensor: tensor[index])
+
+    def average(self) -> nn.Module:
+        """A model with the agents' mean parameters and buffers; counters take their largest."""
+        return self._reduced(lambda tensor: average(tensor, self.n, Ranks()))
+
+    def _reduced(self, reduce: Callable[[Tensor], Tensor]) -> nn.Module:
+        tensors = named_tensors(self.module)
+        return filled_copy(self.module, {name: reduce(value) for name, value in tensors.items()})
+
+    def _call(self, tensors: dict[str, Tensor], args: Any, kwargs: Any) -> Any:
+        own = dict(tensors)
+        output = functional_call(self.module, own, args, kwargs)
+        for name, tensor in tensors.items():
+            if own[name] is not tensor:  # The module replaced a buffer instead of updating it.
+                tensor.copy_(own[name].detach())
+        return output
+
+    def _loop(self, tensors: dict[str, Tensor], args: Any, kwargs: Any) -> Any:
+        rows = {name: _Rows.apply(tensor) for name, tensor in self.module.named_parameters()}
+        outputs = []
+        for agent in range(self.n):
+            # `.data` gives each agent's buffers their own version count, as separate models have.
+            own = {
+                name: rows[name][agent] if name in rows else tensor[agent].data
+                for name, tensor in tensors.items()
+            }
+            inputs = tree_map_only(Tensor, lambda batch, i=agent: batch[i], (args, kwargs))
+            outputs.append(self._call(own, *inputs))
+        return tree_map(
+            lambda *each: torch.stack(each) if isinstance(each[0], Tensor) else each[0], *outputs
+        )
+
+    def _check_input(self, inputs: Tensor) -> None:
+        if inputs.shape[:1] != (self.n,):
+            raise InputError(
+                f"a stack of {self.n} agents takes inputs of shape [{self.n}, batch, ...], "
+                f"got {list(inputs.shape)}"
+            )
+
+
+class _Rows(torch.autograd.Function):
+    """`unbind`, but it accepts sparse gradients, which embeddings can give."""
+
+    @staticmethod
+    def forward(ctx: Any, stacked: Tensor) -> tuple[Tensor, ...]:
+        return tuple(row.clone() for row in stacked)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        return torch.stack([gradient.to_dense() for gradient in gradients])

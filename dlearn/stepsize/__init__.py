@@ -1,0 +1,1 @@
+"""Chooses the agents' step sizes for a convex problem."""
