@@ -16,6 +16,7 @@ from dlearn.errors import InputError, check_number
 from dlearn.mixing.ranks import Ranks
 from dlearn.problems import shards
 from dlearn.problems.curvature import gram_range
+from dlearn.problems.kernel import multiply
 from dlearn.problems.optimum import minimise
 from dlearn.problems.shards import Batch
 
@@ -91,8 +92,7 @@ class Problem:
         weights = w.view(self._outputs, self._columns)
         total = w.new_zeros(())
         for batch in self._batches:
-            flat = torch.mm(weights, batch.design.flatten(0, 1).T)
-            scores = flat.unflatten(1, batch.real.shape).transpose(0, 1)
+            scores = self._scores(batch, weights.expand(len(batch.agents), -1, -1))
             total += self._losses(scores, batch.targets).mul_(batch.real).sum()
         penalty = (self._penalty * weights.square()).sum() / 2
         return (self._ranks.sum(total) * self._scale / self.n + penalty).item()
@@ -124,11 +124,11 @@ class Problem:
             for batch in self._batches
         ]
 
-        def multiply(index: int, v: Tensor) -> Tensor:
+        def batch_product(index: int, v: Tensor) -> Tensor:
             batch = self._batches[index]
             return self._pull_back(batch, bends[index](self._scores(batch, v)), v)
 
-        return lambda v: self._by_batch(multiply, v)
+        return lambda v: self._by_batch(batch_product, v)
 
     def _pooled(self, per_agent: Operator, w: Tensor) -> Tensor:
         """The mean over all agents of `per_agent`, when each of them is given w."""
@@ -168,10 +168,11 @@ class Problem:
 
     def _scores(self, batch: Batch, x: Tensor) -> Tensor:
         # Row vectors times matrices: several times faster than matrices times column vectors.
-        return torch.bmm(x, batch.design.mT)
+        return multiply(x, batch.design.mT)
 
     def _pull_back(self, batch: Batch, slopes: Tensor, x: Tensor) -> Tensor:
-        return (x * self._penalty).baddbmm_(slopes, batch.design, alpha=self._scale)
+        pulled = multiply(slopes, batch.design, backwards=True)
+        return pulled.mul_(self._scale).addcmul_(x, self._penalty)
 
     def _share(self, batch: Batch, x: Tensor) -> Tensor:
         own = x if len(self._batches) == 1 else x.index_select(0, batch.agents)

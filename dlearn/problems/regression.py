@@ -11,6 +11,7 @@ from torch.nn import functional
 from dlearn.errors import InputError, check_number
 from dlearn.problems.base import Operator, Problem
 from dlearn.problems.curvature import gram
+from dlearn.problems.kernel import multiply
 
 
 class Ridge(Problem):
@@ -18,6 +19,7 @@ class Ridge(Problem):
 
     _penalises_intercept = False
     _loss_curvature = (1.0, 1.0)
+    _backwards = False
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return (scores - targets)[:, 0].square_().div_(2)
@@ -32,14 +34,15 @@ class Ridge(Problem):
         if (known := self._grams[index]) is None:
             return super()._batch_gradients(index, x)
         hessians, at_zero = known
-        return torch.bmm(x, hessians).add_(at_zero)
+        self._backwards = not self._backwards
+        return multiply(x, hessians, self._backwards).add_(at_zero)
 
     @cached_property
     def _grams(self) -> list[tuple[Tensor, Tensor] | None]:
         """Each agent's Hessian and gradient at zero, where that beats two passes over its rows."""
         return [
             (
-                gram(batch.design, self._scale, self._penalty).mT,  # the faster memory order
+                gram(batch.design, self._scale, self._penalty),
                 torch.bmm(batch.targets, batch.design).mul_(-self._scale),
             )
             if self._columns <= 2 * batch.design.shape[1]

@@ -16,8 +16,8 @@ DIVERGED = 1e8
 
 
 def next_record(step: int) -> int:
-    """The next step to record: each at first, then every 32nd, then about 128 per doubling."""
-    interval = min(_power_of_two(step // 4), max(_power_of_two(step // 128), 32))
+    """The next step to record: each at first, then every 64th, then about 128 per doubling."""
+    interval = min(_power_of_two(step // 4), max(_power_of_two(step // 128), 64))
     return (step // interval + 1) * interval
 
 
@@ -64,7 +64,10 @@ class Monitor:
         problem, residual, tracking = self._problem, None, None
         if self._optimum is not None:
             # ‖x − x*‖² splits into the agents' spread and their mean's distance.
-            offset, start = (self._centre - self._optimum).norm().item(), self._optimum.norm().item()
+            offset, start = (
+                (self._centre - self._optimum).norm().item(),
+                self._optimum.norm().item(),
+            )
             distance = math.hypot(self._spread / math.sqrt(problem.n), offset)
             residual = distance / start if start else distance
         if tracker is not None:

@@ -64,4 +64,6 @@ def connected_draw(n: int, draw: Callable[[int], nx.Graph], seed: int, setting: 
             last = error
         else:
             return links
-    raise InputError(f"no connected graph in {attempts} draws: raise {setting}. In the last, {last}")
+    raise InputError(
+        f"no connected graph in {attempts} draws: raise {setting}. In the last, {last}"
+    )

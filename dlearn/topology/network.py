@@ -66,7 +66,7 @@ class Network:
         graph = self.graphs[0]
         return graph if self.static and isinstance(graph, CompleteGraph) else None
 
-    @property
+    @cached_property
     def rounds(self) -> int:
         """Gossip rounds in one mix."""
         return self.chebyshev.rounds if self.chebyshev else 1
