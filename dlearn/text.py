@@ -41,7 +41,8 @@ _CODE_PAGES = (  # most common first
     *("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1254"),
     *("cp1255", "cp1256", "cp1257", "cp874", "mac_roman", "cp850"),
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# Full-width digits become plain ones, and invisible marks go.
+_PLAIN = str.maketrans("０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -99,15 +100,18 @@ def to_utf8(
             raise InputError(f"{encoding!r} is not a text encoding: try cp1252") from None
         except UnicodeError as error:
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            if encoding or _is_mostly_utf8(content):
+            if encoding:
+                raise InputError(f"{path}, line {line} is not {encoding} text: {remedy}") from None
+            if _is_mostly_utf8(content):
                 raise InputError(
-                    f"{path}, line {line}: this is not {encoding or 'utf-8'} text; {remedy}"
+                    f"{path}, line {line} has a byte that is not UTF-8, unlike the rest: "
+                    f"retype that line, or {remedy}"
                 ) from None
             text = _decode_legacy(path, content, expected, remedy)
         content = text.lstrip("\ufeff").encode()
     content = content.rstrip(b"\x1a\x00")  # the end-of-file marks of old DOS programs
     if b"\x00" in content:
-        raise _not_text(path)
+        raise _not_text(path, content)
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content
@@ -116,7 +120,7 @@ def to_utf8(
 def clean(text: str) -> str:
     """Text without stray or invisible spacing, with accents in one Unicode form."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_PLAIN))
     return " ".join(text.split())
 
 
@@ -166,8 +170,13 @@ def _check_length(path: Path, length: int) -> None:
         )
 
 
-def _not_text(path: Path) -> InputError:
-    return InputError(f"{path} is neither text nor a format that dlearn reads: save it as CSV")
+def _not_text(path: Path, content: bytes) -> InputError:
+    before, zero, _ = content.partition(b"\x00")
+    line = before.count(b"\n") + 1
+    sign = f" (line {line} has a NUL byte)" if zero else ""
+    return InputError(
+        f"{path} is neither text{sign} nor a format that dlearn reads: save it as CSV"
+    )
 
 
 def _unpack(path: Path, content: bytes) -> bytes:
@@ -207,7 +216,7 @@ def _decode_legacy(path: Path, content: bytes, expected: Sequence[str], remedy: 
     from charset_normalizer import from_bytes
 
     if b"\x00" in content:
-        raise _not_text(path)
+        raise _not_text(path, content)
     cells = (match[0] for match in re.finditer(rb"[^,;\t\r\n]+", content))
     sample = b" ".join(dict.fromkeys(islice((c for c in cells if not c.isascii()), 2000)))
     mess = {
@@ -216,14 +225,13 @@ def _decode_legacy(path: Path, content: bytes, expected: Sequence[str], remedy: 
         for page in match.could_be_from_charset
     }
 
-    def doubt(page: str) -> tuple[int, bool, float]:
+    def doubt(page: str) -> tuple[int, int, bool, float]:
         text = sample.decode(page, errors="replace")
         spelled = sum(name_key(name) in name_key(text) for name in expected)
         # The detector has little to go on in a few names, so plausible Western text wins.
-        western = page == "cp1252" and not re.search(
-            r"[^\x00-\x7f]{3}|[a-z][À-ÞŠŽŸ¡-¿ˆ-™][a-z]", text
-        )
-        return -spelled, not western, round(mess.get(codecs.lookup(page).name, 1.0), 1)
+        western = page == "cp1252" and not re.search(r"[^\x00-\x7f]{3}", text)
+        chaos = round(mess.get(codecs.lookup(page).name, 1.0), 1)
+        return -spelled, _count_misprints(text), not western, chaos
 
     for page in sorted(_CODE_PAGES, key=doubt):
         try:
@@ -235,4 +243,21 @@ def _decode_legacy(path: Path, content: bytes, expected: Sequence[str], remedy: 
             f"{path} is not UTF-8. Read as {page}, it has {example!r}; if that is wrong, {remedy}"
         )
         return text
-    raise _not_text(path)
+    raise _not_text(path, content)
+
+
+def _count_misprints(text: str) -> int:
+    """Marks of a wrong code page: symbols and capitals inside words, and unassigned characters."""
+    count = 0
+    for before, char, after in zip(f" {text}", text, f"{text[1:]} ", strict=False):
+        kind = unicodedata.category(char)
+        if char.isascii() or char in "’‘“”„«»–—°¿¡·´\xa0\xad":
+            continue
+        count += kind[0] == "C" or char == "\ufffd"
+        count += kind[0] in "SNP" and after.isalpha() and after <= "\u2e7f"
+        count += char.isupper() and before.islower()
+        # A letter of another script that touches a Latin one.
+        count += (
+            kind[0] == "L" and char > "\u036f" and any("a" <= c <= "z" for c in (before, after))
+        )
+    return count

@@ -34,8 +34,10 @@ EXACT = 1e-14
 # Rounding explains an imbalance of one last digit per entry, kept within these bounds.
 LEAST_SLACK, MOST_SLACK = 1e-3, 0.05
 
-_COMMENT = re.compile(r'^\s*"?(#|%|//).*|\s#\s.*|\s\{.*\}\s*$')  # or networkx's {attributes}
+# A comment, or networkx's {attributes}; but not a spreadsheet's #REF!
+_COMMENT = re.compile(r'^\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//).*|\s#\s.*|\s\{.*\}\s*$')
 _ARROW = re.compile(r"\s*(?:<->|-?->|→|--)\s*|\s-\s")
+_MISSING = re.compile(r"NaN|nan|[nN]/[aA]|NULL|null|-?inf|\?|#.+|")
 _SOURCE = re.compile(r"(source|src|from|start|origin|sender|tail|von)([ _.]?(node|id|name))*")
 _TARGET = re.compile(
     r"(target|dst|dest|destination|to|end|receiver|head|nach)([ _.]?(node|id|name))*"
@@ -169,11 +171,15 @@ def _read_edges(path: Path, rows: list[_Row], directed: bool, insist: bool) -> n
     if width > 3 and not (insist or _named_ends(header)):
         raise _not_square(path, rows)
     weight = header.index("weight") if "weight" in header else None if header or width != 3 else 2
-    links = []
+    links: list[tuple[str, str, bool]] = []
     for line, cells in rows:
         ends = [cells[end] if end < len(cells) else "" for end in (source, target)]
         ragged = len(cells) > width if header else len(cells) != width
-        if ragged or not all(ends) or any(_number(end) % 1 > 0 for end in ends):
+        if (
+            ragged
+            or any(map(_MISSING.fullmatch, ends))
+            or any(_number(end) % 1 > 0 for end in ends)
+        ):
             raise InputError(
                 f"{path}, line {line}: {listing(cells, 5)} is not one link like the others. Write "
                 "two nodes on each line, with a comma between them if their names hold spaces"
@@ -181,17 +187,20 @@ def _read_edges(path: Path, rows: list[_Row], directed: bool, insist: bool) -> n
         strength = 1.0 if weight is None or weight >= len(cells) else _number(cells[weight])
         if math.isnan(strength) and not (header or insist):
             raise InputError(
-                f"{path}, line {line}: {cells[2]!r} is not a weight. Put a comma between names that "
-                "hold spaces, or set topology.format=edges to use the first two columns alone"
+                f"{path}, line {line}: {cells[2]!r} is not a weight. Put a comma between names "
+                "that hold spaces, or set topology.format=edges to use the first two columns alone"
             )
-        links.append((*ends, strength != 0))
+        links.append((ends[0], ends[1], strength != 0))
     if width > 2:
         _note_unused_weights(path)
-    names = list(dict.fromkeys(end for *ends, _ in links for end in ends))
+    names = list(dict.fromkeys(end for link in links for end in link[:2]))
     node = dict(zip(names, _nodes(names), strict=True))
     spellings = Counter(name.casefold() for name in names)
     if alike := [name for name in names if spellings[name.casefold()] > 1]:
         log.warning(f"{path}: {listing(alike)} differ only in letter case, and are separate nodes")
+    words = [name for name in names if not is_plain_number(name)]
+    if 0 < 2 * len(words) < len(names):
+        log.warning(f"{path}: the nodes are numbers, except {listing(words)}")
     graph = nx.empty_graph(node.values(), nx.DiGraph if directed else nx.Graph)
     graph.add_edges_from((node[u], node[v]) for u, v, linked in links if linked)
     return graph
@@ -233,17 +242,11 @@ def _has_header(path: Path, rows: list[_Row]) -> bool:
 def _as_matrix(rows: list[_Row]) -> _Matrix | None:
     """The rows as a square, with or without labels above it and to its left."""
     first, count, width = rows[0].cells, len(rows), len(rows[-1].cells)
-    headed = (
-        not first[0] or len(first) == width - 1 or any(math.isnan(_number(c)) for c in first[1:])
-    )
-    # With a number or a word in the corner, labels show by standing both above and to the left.
-    mirrored = (
-        count > 3
-        and first[1:] == [row.cells[0] for row in rows[1:]]
-        and len(set(first[1:])) == count - 1
-        and math.isnan(_number(first[0]))
-    )
-    if count == width and (headed or mirrored) and count > 1:
+    # Labels above and to the left differ from each other, and include a word or an empty corner.
+    labels = first if len(first) == width - 1 else first[1:]
+    headed = len(first) == width - 1 or any(math.isnan(_number(cell)) for cell in first)
+    distinct = len(set(labels)) == len(labels) == len({row.cells[0] for row in rows[1:]})
+    if count == width > 1 and headed and distinct:
         above, left = True, True
     elif abs(count - width) <= 1:
         above, left = count > width, count < width
@@ -252,6 +255,8 @@ def _as_matrix(rows: list[_Row]) -> _Matrix | None:
     body = rows[above:]
     if any(len(row.cells) != width for row in body) or len(first) < len(body):
         return None
+    if width > 3 and all(math.isnan(_number(row.cells[left])) for row in body):
+        return None  # these are row labels, so what they label is not square
     return _Matrix(
         [_Row(row.line, row.cells[left:]) for row in body],
         [row.cells[0] for row in body] if left else None,
@@ -335,12 +340,12 @@ def _balance(path: Path, typed: np.ndarray, directed: bool) -> np.ndarray:
     if weights is None:
         cause = fault.get("column") or fault.get("row") or "no small change keeps its zeros"
         remedy = {
-            ("row",): "set topology.directed=true to use it with algorithm=push_diging",
-            ("column",): "transpose it for topology.directed=true",
-        }.get(tuple(fault), "correct it")
+            "row": "set topology.directed=true to use it with algorithm=push_diging",
+            "column": "transpose it for topology.directed=true",
+        }.get(" and ".join(fault), "correct it")
         raise InputError(
-            f"{path} is not a doubly stochastic weight matrix, even allowing for rounding: {cause}. "
-            f"Either {remedy}, or set topology.format=adjacency to use only its links"
+            f"{path} is not a doubly stochastic weight matrix, even allowing for rounding: "
+            f"{cause}. Either {remedy}, or set topology.format=adjacency to use only its links"
         )
     change = np.abs(weights - typed).max()
     if change > EXACT:
@@ -349,7 +354,7 @@ def _balance(path: Path, typed: np.ndarray, directed: bool) -> np.ndarray:
 
 
 def _doubly_stochastic(typed: np.ndarray) -> np.ndarray | None:
-    """Add |w_ij|·(r_i + c_j) to each weight, so that rows and columns sum to one, if that can be."""
+    """Add |w_ij|·(r_i + c_j) to each weight, so that rows and columns sum to one; or None."""
     n, size = len(typed), sparse.csr_array(np.abs(typed))
     system = sparse.block_array(
         [[sparse.diags_array(size.sum(1)), size], [size.T, sparse.diags_array(size.sum(0))]]

@@ -89,23 +89,23 @@ def _split(lines: list[str], delimiter: str) -> Grid:
 
 
 def _detect_delimiter(lines: list[str], options: Options) -> str:
-    """The delimiter that shows an expected name, and gives the most rows one width."""
+    """The delimiter that gives most rows one width, and shows an expected name."""
+    rows = sum(map(bool, map(str.strip, lines)))
 
     def merit(delimiter: str) -> tuple[bool, bool, int]:
-        head = _split(lines, delimiter)
-        widths = Counter(len(row) for row in head if len(row) > 1 and any(row))
-        named = any(layout.names_expected(row, options) for row in head[:50] if len(row) > 1)
-        regular = max(widths.values(), default=0)
+        head = [row for row in _split(lines, delimiter) if len(row) > 1 and any(row)]
+        regular = max(Counter(map(len, head)).values(), default=0)
+        named = any(layout.names_expected(row, options) for row in head[:50])
         # Spaces are common inside cells, so they delimit only where nothing else does.
         return 2 * regular > rows and delimiter != " ", named, regular
 
-    rows = sum(map(bool, map(str.strip, lines)))
-    whole_lines = [clean(line).strip('"') for line in lines[:1]]
-    if layout.names_expected(whole_lines, options) and len(options.expected) == 1:
-        return "\t"  # a file of one column, in which a comma can only be part of a number
     text = "".join(lines)
-    present = [delimiter for delimiter in DELIMITERS.values() if delimiter in text]
-    return max(present, key=merit, default=",")
+    merits = {d: merit(d) for d in DELIMITERS.values() if d in text}
+    best = max(merits, key=merits.__getitem__, default=",")
+    alone = layout.names_expected([line.strip('"\n') for line in lines[:1]], options)
+    if alone and not any(named for _, named, _ in merits.values()):
+        return "\t"  # a file of one column, in which a comma can only be part of a cell
+    return best
 
 
 def _detect_decimal(body: Grid) -> str | None:

@@ -155,7 +155,8 @@ def _read_npz(path: Path, content: bytes, options: Options) -> Table:
             raise InputError(f"{path} holds {listing(shapes)}: name the array of features X")
         count, *rest = shapes[matrices[0]]
         check_size(path, count, math.prod(rest), FEWER)
-        columns = list(archive[matrices[0]].reshape(count, math.prod(rest)).T)
+        matrix = archive[matrices[0]].reshape(count, math.prod(rest))
+        columns = list((matrix.astype(np.uint8) if matrix.dtype == bool else matrix).T)
         names = [f"x{index + 1}" for index in range(len(columns))]
         if shapes.get("feature_names") == (len(columns),):
             names = [clean(name) for name in archive["feature_names"].astype(str)]

@@ -34,7 +34,7 @@ def find_header(head: Grid, options: Options) -> tuple[list[str], int]:
     wide = [i for i, row in enumerate(head) if 2 * filled(row) > typical]
     if not wide:
         return [], 0
-    # The header is not below the first full row with a number in it, unless it is fuller still.
+    # Below the first full row with a number in it, only a row that heads numbers can be a header.
     first_data = next((i for i in wide if any(map(is_number, head[i]))), wide[-1])
     expected = {name_key(name) for name in options.expected if not is_number(name)}
     named = [
@@ -44,7 +44,7 @@ def find_header(head: Grid, options: Options) -> tuple[list[str], int]:
         and (i <= first_data or _heads_numbers(head[i], head[i + 1 :]))
     ]
     if named:
-        best = max(named, key=lambda i: filled(head[i]))
+        best = max(named, key=lambda i: _likeness_to_header(head[i], head[i + 1 :]))
         return head[best], best + 1
     row = head[wide[0]]
     numbers = [cell for cell in row if is_number(cell)]
@@ -66,6 +66,11 @@ def report_layout(path: Path, head: Grid, names: list[str], start: int) -> None:
             f"passed over, from {shorten(' '.join(filter(None, above[0])))!r}. "
             "If that is wrong, set data.header=ROW"
         )
+    if any(names) and all(map(is_number, filter(None, names))):
+        log.warning(
+            f"{path}: the numbers in row {start} are taken for column names. If they are data, "
+            "set data.header=0"
+        )
     if not names:
         log.info(
             f"{path} has no header, so its columns are named 1, 2, ... If it has one, "
@@ -79,10 +84,11 @@ def to_table(
     """The table under a header, without its empty rows and its empty, nameless columns."""
     cells = [Cells(column) for column in values]
     empty = np.array([column.empty() for column in cells], ndmin=2)
-    used = ~empty.all(0)
+    used = np.asarray(~empty.all(0))
     rows = start + 1 + np.flatnonzero(used)
     last_named = max((i for i, name in enumerate(header) if name), default=len(cells))
-    names, kept = [], []
+    names: list[str] = []
+    kept = []
     for index, column in enumerate(cells):
         name = header[index] if index < len(header) else ""
         if not name and empty[index].all():
@@ -103,6 +109,12 @@ def too_many_cells(path: Path, row: int) -> InputError:
         f"{path}, row {row} has more cells than the header has names. Name every column and put "
         "quotes round text that holds the delimiter, or set data.delimiter=... or data.header=ROW"
     )
+
+
+def _likeness_to_header(row: list[str], below: Grid) -> tuple[bool, int]:
+    """Ranks a header above a title or a row of data that holds the same name."""
+    unnamed_index = row[0] == ""
+    return _heads_numbers(row, below), filled(row) + unnamed_index
 
 
 def _heads_numbers(row: list[str], below: Grid) -> bool:

@@ -1,0 +1,142 @@
+"""Loading on several ranks. Each is a thread here, and they share only what `Ranks` carries."""
+
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+from dlearn.data import load
+from dlearn.errors import InputError
+from dlearn.mixing.ranks import Ranks
+
+
+class ThreadRanks(Ranks):
+    def __init__(self, rank, board, barrier):
+        self.rank, self.size, self.board, self.barrier = rank, len(board), board, barrier
+        self.sent = []
+
+    def gather(self, value):
+        self.board[self.rank] = json.dumps(value)
+        self.sent.append(self.board[self.rank])
+        self.barrier.wait()
+        values = [json.loads(message) for message in self.board]
+        self.barrier.wait()
+        return values
+
+    def sum(self, values):
+        return torch.tensor(self.gather(values.tolist()), dtype=values.dtype).sum(0)
+
+
+def run_job(settings, partition=None, agents=None, nodes=None):
+    """Each rank's data set or error, given each rank's data settings; and all that was sent."""
+    board, barrier = [None] * len(settings), threading.Barrier(len(settings), timeout=60)
+    group = [ThreadRanks(rank, board, barrier) for rank in range(len(settings))]
+    split = partition or {"name": "iid"}
+    with ThreadPoolExecutor(len(group)) as pool:
+        jobs = [
+            pool.submit(
+                load, data, split, agents=agents, task=None, seed=0, ranks=ranks, nodes=nodes
+            )
+            for data, ranks in zip(settings, group, strict=True)
+        ]
+    sent = " ".join(message for ranks in group for message in ranks.sent)
+    return [job.exception() or job.result() for job in jobs], sent
+
+
+def table(path, **settings):
+    return {"name": "file", "path": path, "target": "label", **settings}
+
+
+def assert_parts_of(whole, parts, tolerance):
+    for name in ("features", "targets", "test_features", "test_targets"):
+        joined = torch.cat([getattr(part, name) for part in parts])
+        torch.testing.assert_close(joined, getattr(whole, name), rtol=0, atol=tolerance)
+    assert [size for part in parts for size in part.sizes] == whole.sizes
+    assert [agent for part in parts for agent in part.held] == list(whole.held)
+    for part in parts:
+        assert part.preprocessing.schema == whole.preprocessing.schema
+        assert (part.fingerprint, part.agent_names) == (whole.fingerprint, whole.agent_names)
+
+
+@pytest.fixture
+def site_files(patients, write_file):
+    patients.loc[patients.site == "Oslo", ["label", "größe"]] = ["yes", "klein"]
+    patients.loc[3, "age"] = np.nan
+    return [
+        write_file(rows.drop(columns="site").to_csv(index=False), f"sites/{site}.csv")
+        for site, rows in patients.groupby("site")
+    ]
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_shared_data_is_cut_exactly(patients, write_file, size):
+    sources = [{"name": "diabetes"}, {"name": "paper"}, table(write_file(patients.to_csv()))]
+    for data in sources:
+        partition = {"name": "dirichlet", "alpha": 0.3}
+        (whole,), _ = run_job([data], partition, agents=7)
+        parts, _ = run_job([data] * size, partition, agents=7)
+        assert_parts_of(whole, parts, tolerance=0)
+        assert all(p.features.untyped_storage().nbytes() == p.features.nbytes for p in parts)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_files_per_agent_give_one_result_and_stay_private(site_files, patients, size):
+    (whole,), _ = run_job([table(site_files, missing="impute")])
+    settings = []
+    for rank in range(size):
+        own = site_files[3 * rank // size : 3 * (rank + 1) // size]
+        paths = [path if path in own else path.replace("sites", "absent") for path in site_files]
+        settings.append(table(paths, missing="impute"))
+    parts, sent = run_job(settings)
+    assert_parts_of(whole, parts, tolerance=1e-12)
+    assert not any(str(income) in sent for income in patients.income)
+
+
+def test_each_machine_may_hold_only_its_own_agents_files(site_files):
+    (whole,), _ = run_job([table(site_files, missing="drop")])
+    settings = [table(site_files[:2], missing="drop"), table(site_files[2:], missing="drop")]
+    assert_parts_of(whole, run_job(settings)[0], tolerance=1e-12)
+    errors, _ = run_job(settings, nodes=["Zürich", "Oslo", "São Paulo"])
+    assert all("graph's order" in str(error) for error in errors)
+
+
+@pytest.mark.parametrize("pattern", [True, False])
+def test_a_file_per_rank_is_split_among_its_agents(patients, write_file, own_units, pattern):
+    halves = [patients[:10], patients[10:]]
+    paths = [write_file(half.to_csv(index=False), f"{i}.csv") for i, half in enumerate(halves)]
+    if pattern:
+        paths = [paths[0].replace("0.csv", "{rank}.csv")] * 2
+    parts, _ = run_job([table(path, test_fraction=0) for path in paths], agents=4)
+    assert [part.sizes for part in parts] == [[5, 5], [10, 10]]
+    for part, half in zip(parts, halves, strict=True):
+        index = part.feature_names.index("income")
+        assert sorted(own_units(part)[:, index]) == pytest.approx(sorted(half.income))
+        assert part.preprocessing.scale[index] == pytest.approx(patients.income.std(ddof=0))
+
+
+def test_private_files_may_name_their_agents(patients, write_file):
+    groups = [patients[patients.site == "Zürich"], patients[patients.site != "Zürich"]]
+    paths = [write_file(rows.to_csv(index=False), f"{i}.csv") for i, rows in enumerate(groups)]
+    parts, _ = run_job([table(path) for path in paths], {"name": "column", "column": "site"})
+    assert parts[1].agent_names == ["Zürich", "Oslo", "São Paulo"]
+    assert [part.held for part in parts] == [range(1), range(1, 3)]
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        (None, "no file or folder"),
+        ("x,label\n1,a\n?,b\n", "row 3, column 'x'"),
+        ("z,label\n1,a\n2,b\n", "It lacks: 'x'"),
+        ("x,label\n1,a\n", "2 agents cannot share 1 training rows"),
+    ],
+)
+def test_one_ranks_fault_ends_all(write_file, second, message):
+    path = write_file("x,label\n1,a\n2,b\n", "0.csv").replace("0.csv", "{rank}.csv")
+    if second:
+        write_file(second, "1.csv")
+    errors, _ = run_job([table(path)] * 2, agents=4)
+    assert all(isinstance(error, InputError) and message in str(error) for error in errors)
