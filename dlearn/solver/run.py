@@ -12,8 +12,13 @@ from dlearn.optim.agents import Stacked
 from dlearn.optim.settings import set_steps
 from dlearn.problems.base import Problem
 from dlearn.solver.monitor import Metrics, Monitor
-from dlearn.stepsize.rules import choose_steps, spread_factors
+from dlearn.stepsize.auto import AutoSteps
+from dlearn.stepsize.rules import fixed_steps, spread_factors
+from dlearn.stepsize.watchdog import Verdict
 from dlearn.topology import Topology
+
+# The prefix of the saved rows that hold the point to which `lr="auto"` would go back.
+SOUND = "sound/"
 
 
 class ConvexRun:
@@ -45,9 +50,23 @@ class ConvexRun:
 
         self.step = 0
         self.status: str | None = None
-        self._base_steps = choose_steps(lr, problem, topology, algorithm)
         self._problem = problem._to(device or problem._penalty.device, dtype)
         self.x = self._problem._penalty.new_zeros(len(problem._held), problem.dimension)
+        self._g = self._problem.gradients(self.x)
+        self._auto: AutoSteps | None = None
+        if isinstance(lr, str) and lr == "auto":
+            self._auto = AutoSteps(
+                self._problem,
+                problem.L,
+                topology,
+                algorithm,
+                self.x,
+                self._g,
+                spread=self._spread,
+                redraw=lr_redraw,
+                momentum=check_number("momentum", options.get("momentum", 0.0)),
+            )
+        self._base_steps = self._auto.steps if self._auto else fixed_steps(lr, problem, topology)
         self._parameter = self.x.clone().requires_grad_()
         self.optimizer = algorithm(
             Stacked([self._parameter], len(self.x)),
@@ -58,24 +77,38 @@ class ConvexRun:
         )
         stock = inspect.unwrap(algorithm.step) is inspect.unwrap(DecentralizedOptimizer.step)
         self._advance = self.optimizer._advance if stock else self._call_step
+        self._sound = self._snapshot() if self._auto else {}
 
-        self._g = self._problem.gradients(self.x)
         optimum = problem.optimum() if residual else None
         optimum = None if optimum is None else optimum.to(self.x.device)
         self._monitor = Monitor(self._problem, self._g, tol, optimum)
         self._look()
 
+    @property
+    def backoffs(self) -> int:
+        """How many times `lr="auto"` had to shrink its steps."""
+        return self._auto.backoffs if self._auto else 0
+
+    @property
+    def hessian_products(self) -> int:
+        """How many Hessian-vector products `lr="auto"` has cost each agent."""
+        return self._auto.products if self._auto else 0
+
     def advance(self, until: int) -> None:
         """Step on to `until`, unless the run ends sooner."""
-        advance, gradients = self._advance, self._problem.gradients
+        advance, gradients, auto = self._advance, self._problem.gradients, self._auto
         with torch.inference_mode():
             while self.status is None and self.step < until:
-                for _ in range(min(until, self._monitor.next_check) - self.step):
+                stop = min(until, self._monitor.next_check, auto.next_review if auto else until)
+                for _ in range(stop - self.step):
                     if self._redraw:
                         set_steps(self.optimizer.param_groups[0], self._steps())
-                    self.x = advance(self.x, self._g)
+                    previous = self.x
+                    self.x = advance(previous, self._g)
                     self._g = gradients(self.x)
                     self.step += 1
+                if auto and self.step == auto.next_review:
+                    self._review(auto, previous)
                 if self.step == self._monitor.next_check:
                     self._look()
 
@@ -98,8 +131,10 @@ class ConvexRun:
             "optimizer": optimizer,
             "base_steps": self._base_steps,
             "monitor": self._monitor.state_dict(),
+            "auto": self._auto.state_dict() if self._auto else None,
         }
-        return {**rows, "x": self.x}, shared
+        sound = {f"{SOUND}{name}": matrix for name, matrix in self._sound.items()}
+        return {**rows, **sound, "x": self.x}, shared
 
     def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
         self.step, self._base_steps = shared["step"], shared["base_steps"]
@@ -109,12 +144,53 @@ class ConvexRun:
         self._monitor.load_state_dict(shared["monitor"])
         self.x = rows["x"].to(self.x)
         self._g = self._problem.gradients(self.x)
+        if self._auto:
+            self._auto.load_state_dict(shared["auto"])
+            self._sound = {
+                name.removeprefix(SOUND): matrix.to(self.x)
+                for name, matrix in rows.items()
+                if name.startswith(SOUND)
+            }
         self._look()
 
     def _look(self) -> None:
-        self.status, self._looked_at = self._monitor.look(self.x, self._g), self.step
+        status, self._looked_at = self._monitor.look(self.x, self._g), self.step
+        if status == "diverged" and self._auto and not self._auto.exhausted:
+            status = None  # The next review will take it back.
+        self.status = status
         if self.step == self._monitor.next_check:
             self._monitor.plan(self.step)
+
+    def _review(self, auto: AutoSteps, previous: Tensor) -> None:
+        verdict = auto.review(self.step, self.x, self._g, previous, self._sound["x"])
+        if verdict is Verdict.SOUND:
+            self._sound = self._snapshot()
+        elif verdict is Verdict.UNSTABLE:
+            self._go_back()
+        if auto.steps is not self._base_steps:
+            self._base_steps = auto.steps
+            set_steps(self.optimizer.param_groups[0], self._steps())
+
+    def _snapshot(self) -> dict[str, Tensor]:
+        """Every matrix that the next step reads. Algorithms update their own in place."""
+        state: dict[Any, Any] = self.optimizer.state
+        own = {
+            f"{part}/{name}": matrix.clone()
+            for part in saved_state.PER_AGENT
+            for name, matrix in state[part].items()
+        }
+        return {**own, "x": self.x, "g": self._g}
+
+    def _go_back(self) -> None:
+        """Return to the last sound point. The counts of steps and messages run on."""
+        state: dict[Any, Any] = self.optimizer.state
+        for part in saved_state.PER_AGENT:
+            state[part] = {
+                name.removeprefix(f"{part}/"): matrix.clone()
+                for name, matrix in self._sound.items()
+                if name.startswith(f"{part}/")
+            }
+        self.x, self._g = self._sound["x"], self._sound["g"]
 
     def _steps(self) -> Tensor:
         if not self._spread:

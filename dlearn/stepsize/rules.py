@@ -1,4 +1,4 @@
-"""The meanings of `lr`: given numbers, "theorem" and "auto"."""
+"""Steps that are set once: given numbers and "theorem". Also the factors of `lr_spread`."""
 
 from typing import Any
 
@@ -8,22 +8,16 @@ from scipy import optimize
 from torch import Tensor
 
 from dlearn.errors import InputError
-from dlearn.optim import DecentralizedOptimizer
 from dlearn.optim.settings import read_steps
 from dlearn.problems.base import Problem
-from dlearn.stepsize.auto import auto_steps
 from dlearn.theory import guarantee
 from dlearn.topology import Topology
 
 
-def choose_steps(
-    lr: Any, problem: Problem, topology: Topology, algorithm: type[DecentralizedOptimizer]
-) -> Tensor:
-    """One step per agent of the whole job."""
+def fixed_steps(lr: Any, problem: Problem, topology: Topology) -> Tensor:
+    """One step per agent of the whole job, for any `lr` but "auto"."""
     if not isinstance(lr, str):
         return read_steps(lr, topology.n)
-    if lr == "auto":
-        return auto_steps(problem, topology, algorithm)
     if lr == "theorem":
         return read_steps(theorem_step(problem, topology), topology.n)
     raise InputError(f"lr must be 'auto', 'theorem', a number or one per agent; got {lr!r}")

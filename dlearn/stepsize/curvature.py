@@ -1,0 +1,91 @@
+"""The curvature that the agents meet where they stand, from Hessian-vector products."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dlearn.problems.base import Operator, Problem
+
+LOCAL_PRODUCTS = 5
+POOLED_PRODUCTS = 12
+# A direction that holds less than this share of a vector's squared norm is not in play.
+NEGLIGIBLE = 1e-10
+
+
+class Curvature(NamedTuple):
+    local: np.ndarray  # the largest eigenvalue of each agent's Hessian
+    lowest: float  # the pooled Hessian's smallest, of those that the gradient lies along
+    highest: float  # and its largest
+
+
+class Gauge:
+    """Measures a problem's curvature, and counts the products that this takes."""
+
+    def __init__(self, problem: Problem, bounds: Tensor) -> None:
+        self._problem = problem
+        self.bounds = snap(problem._all_agents(bounds).numpy())
+        self.quadratic = problem._loss_curvature[0] == problem._loss_curvature[1]
+        self.products = 0
+
+    def measure(self, x: Tensor, gradient: Tensor, distrust: float) -> Curvature:
+        """At the agents' points x, where their mean gradient is `gradient`.
+
+        Far from the optimum the Hessian here says little about the next point's (Huber's is zero
+        in its linear zone), so no largest eigenvalue falls below `distrust` times its bound.
+        """
+        problem, products = self._problem, self._problem._hessians(x)
+
+        def hessians(rows: Tensor) -> Tensor:
+            self.products += 1
+            return products(rows)
+
+        def pooled(row: Tensor) -> Tensor:
+            return problem._pooled(hessians, row[0])[None]
+
+        noise = torch.from_numpy(np.random.default_rng(0).standard_normal((1, x.shape[1]))).to(x)
+        # Late in a run the gradient holds only flat directions; H·noise adds the steep ones.
+        start = _unit(gradient[None]) + _unit(pooled(noise)) / 2
+        lowest, highest = (end.item() for end in extremes(pooled, start, POOLED_PRODUCTS))
+        local = self.bounds
+        if not self.quadratic:
+            own = extremes(hessians, problem._everywhere(noise[0]), LOCAL_PRODUCTS)[1]
+            local = np.maximum(problem._all_agents(own).numpy(), distrust * self.bounds)
+            highest = max(highest, distrust * self.bounds.mean())
+        lowest = lowest if lowest > NEGLIGIBLE * highest else 0.0
+        return Curvature(snap(local), float(snap(lowest)), float(snap(highest)))
+
+
+def extremes(multiply: Operator, start: Tensor, products: int) -> tuple[Tensor, Tensor]:
+    """The smallest and largest eigenvalue that Lanczos's method finds from each row of `start`.
+
+    Unlike SciPy's, it runs on every row's own matrix at once, and for a fixed number of products.
+    """
+    size = min(products, start.shape[1])
+    basis = start.new_zeros(len(start), size, start.shape[1])
+    projected = start.new_zeros(len(start), size, size, dtype=torch.float64)
+    vector, rounding = _unit(start), torch.finfo(start.dtype).eps ** 0.5
+    for k in range(size):
+        basis[:, k] = vector
+        known, image = basis[:, : k + 1], multiply(vector)[:, None]
+        rest = image
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            overlaps = rest @ known.mT
+            projected[:, k, : k + 1] += overlaps[:, 0]
+            rest = rest - overlaps @ known
+        vector = _unit(rest[:, 0]) * (rest.norm(dim=2) > rounding * image.norm(dim=2))
+    values, vectors = torch.linalg.eigh(projected)
+    in_play = vectors[:, 0].square() > NEGLIGIBLE
+    return values.where(in_play, torch.inf).amin(1), values[:, -1]
+
+
+def snap(values: np.ndarray | float) -> np.ndarray:
+    """The nearest power of 2^(1/32), so that the order of a sum cannot change a step size."""
+    with np.errstate(divide="ignore"):
+        return np.exp2(np.round(32 * np.log2(np.maximum(values, 0))) / 32)
+
+
+def _unit(rows: Tensor) -> Tensor:
+    norms = rows.norm(dim=1, keepdim=True)
+    return rows / norms.where(norms > 0, 1)

@@ -1,0 +1,79 @@
+"""Predicts how fast a step size shrinks the error, one mode of the graph and Hessian at a time.
+
+Along an eigenvector of W, with eigenvalue w, and a direction of curvature h, a step α multiplies
+the error by a root z of a quadratic in s = αh. The agents' mean moves by z = 1 − s.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dlearn.optim import EXTRA, NIDS, ATCDIGing, DecentralizedOptimizer, DIGing, PushDIGing
+from dlearn.topology.network import Network
+
+# (w, s) -> (b, c), where u = 1 − z solves u² − bu + c = 0. Unlike z, u stays exact near z = 1.
+Quadratic = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+QUADRATICS: dict[type[DecentralizedOptimizer], Quadratic] = {
+    ATCDIGing: lambda w, s: (2 * (1 - w) + s * w**2, (1 - w) ** 2),
+    PushDIGing: lambda w, s: (2 * (1 - w) + s * w, (1 - w) ** 2),
+    DIGing: lambda w, s: (2 * (1 - w) + s, (1 - w) ** 2),
+    EXTRA: lambda w, s: (1 - w + s, (1 - w) / 2),
+    NIDS: lambda w, s: (1 - w + s * (1 + w) / 2, (1 - w) / 2),
+}
+# The values of s that are tried, 2% apart.
+GAINS = np.exp2(np.arange(-64 * 32, 6 * 32) / 32)
+# The share of the largest stable step that may be used.
+MARGIN = 0.95
+
+
+def quadratic_of(algorithm: type[DecentralizedOptimizer]) -> Quadratic | None:
+    """None for DGD, and for a subclass with an update of its own."""
+    return next((q for known, q in QUADRATICS.items() if algorithm.update is known.update), None)
+
+
+class Modes:
+    """How the agents' disagreement dies out under one algorithm on one network."""
+
+    def __init__(self, quadratic: Quadratic, network: Network) -> None:
+        decays = _decay(*quadratic(_eigenvalues(network)[:, None], GAINS)).min(0, initial=1)
+        # A Hessian whose largest eigenvalue gives s also has smaller ones.
+        self._decays = np.minimum.accumulate(decays)
+        self._stable_gain = GAINS[self._decays > 0].max(initial=GAINS[0])
+        if not network.static:  # An agent that is cut off descends on its own.
+            self._stable_gain = min(self._stable_gain, 2)
+
+    def decay(self, gain: float | np.ndarray) -> np.ndarray:
+        """The share of the disagreement that a step removes, when s is `gain`."""
+        return np.interp(gain, GAINS, self._decays)
+
+    def largest_step(self, pooled: float, local: float) -> float:
+        """The mean meets the `pooled` curvature; disagreement may meet the steepest agent's."""
+        gain = self._stable_gain
+        return MARGIN / (local / gain + pooled * max(1 / 2 - 1 / gain, 0))
+
+    def fastest_step(self, lowest: float, highest: float, typical: float, limit: float) -> float:
+        """The step up to `limit` whose slowest mode is fastest; the largest, if several are."""
+        steps = limit * GAINS[GAINS <= 1][::-1]
+        mean = np.minimum(steps * lowest, 2 - steps * highest)
+        return float(steps[np.minimum(mean, self.decay(steps * typical)).argmax()])
+
+
+def _decay(b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """1 − |z| for the larger root z."""
+    root = np.sqrt(b**2 - 4 * c + 0j)
+    far = np.where(abs(b + root) > abs(b - root), b + root, b - root) / 2
+    u = np.stack([far, c / far])
+    return ((2 * u.real - abs(u) ** 2) / (1 + abs(1 - u))).min(0)
+
+
+def _eigenvalues(network: Network) -> np.ndarray:
+    """Points on the edge of a region that holds the eigenvalues of W other than its 1."""
+    if network.n == 1:
+        return np.empty(0)
+    if network.symmetric:
+        return np.array(network.spectrum)
+    # Gershgorin's disc, cut off at delta.
+    centre = network.mean_weights.diagonal().min()
+    edge = centre + (1 - centre) * np.exp(1j * np.pi * np.geomspace(1 / network.n, 1, 64))
+    return edge * np.minimum(1, network.spectrum.delta / abs(edge))
