@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -93,7 +94,7 @@ class AgentStack(nn.Module):
                 name: rows[name][agent] if name in rows else tensor[agent].data
                 for name, tensor in tensors.items()
             }
-            inputs = tree_map_only(Tensor, lambda batch, i=agent: batch[i], (args, kwargs))
+            inputs = tree_map_only(Tensor, itemgetter(agent), (args, kwargs))
             outputs.append(self._call(own, *inputs))
         return tree_map(
             lambda *each: torch.stack(each) if isinstance(each[0], Tensor) else each[0], *outputs

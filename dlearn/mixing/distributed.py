@@ -16,6 +16,7 @@ from torch import Tensor
 from dlearn.mixing.mixer import Mixer, Round, count_messages
 from dlearn.mixing.product import Product, product, representable
 from dlearn.mixing.ranks import Ranks
+from dlearn.mixing.roll_call import absent_ranks
 from dlearn.topology.network import Network
 
 
@@ -34,7 +35,6 @@ class DistributedMixer(Mixer):
         self, network: Network, ranks: Ranks, bounds: Sequence[int], timeout: float
     ) -> None:
         super().__init__(network)
-        self.wire_bytes = 0
         self._ranks, self._bounds, self._timeout = ranks, list(bounds), timeout
         self._device = ranks.device
         self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
@@ -114,6 +114,10 @@ class DistributedMixer(Mixer):
         try:
             yield
         except RuntimeError as error:
+            # A neighbour may itself be waiting for the rank that is really at fault.
+            assert self._ranks.group is not None
+            absent = [rank for rank in absent_ranks(self._ranks.group) if rank not in peers]
+            others = f". No word either from ranks {absent}" if absent else ""
             names = " or ".join(
                 f"rank {peer} (agents {self._bounds[peer]} to {self._bounds[peer + 1] - 1})"
                 for peer in peers
@@ -121,6 +125,7 @@ class DistributedMixer(Mixer):
             raise ConnectionError(
                 f"rank {self._ranks.rank} lost its neighbour {names} at step {self._step}: it "
                 f"died, is at another step, or was silent for the timeout of {self._timeout:g} s"
+                f"{others}"
             ) from error
 
     def _buffer(self, name: str, height: int, like: Tensor) -> Tensor:

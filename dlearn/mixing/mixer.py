@@ -26,6 +26,7 @@ class Mixer:
         self.network = network
         self.rounds = 0
         self.bytes_sent = 0
+        self.wire_bytes = 0  # the part that this process sent to others
         self._prepared: dict[tuple[int, torch.dtype, torch.device], Round] = {}
 
     def mix(self, step: int, rows: Tensor) -> Tensor:

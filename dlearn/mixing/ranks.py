@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from dlearn.errors import InputError
+from dlearn.mixing.roll_call import absent_ranks
 
 
 class Ranks:
@@ -64,6 +65,21 @@ class Ranks:
             for part, size in zip(parts, sizes, strict=True)
         ]
 
+    def collect(self, payload: bytes) -> list[bytes]:
+        """On rank 0, every rank's `payload` in rank order; on the others, nothing."""
+        if self.rank > 0:
+            self._send(payload, 0)
+            return []
+        return [payload, *map(self._receive, range(1, self.size))]
+
+    def deal(self, payloads: list[bytes]) -> bytes:
+        """This rank's entry of the list that rank 0 gives."""
+        if self.rank > 0:
+            return self._receive(0)
+        for rank in range(1, self.size):
+            self._send(payloads[rank], rank)
+        return payloads[0]
+
     def agree(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank unless all of them state the same facts."""
         first, *others = self.gather(dict(facts))
@@ -87,6 +103,20 @@ class Ranks:
             if message is not None:
                 raise InputError(f"rank {rank}: {message}")
 
+    def _send(self, payload: bytes, rank: int) -> None:
+        content = torch.frombuffer(bytearray(payload), dtype=torch.uint8)
+        with self._collective():
+            for part in (torch.tensor([len(payload)]), content):
+                dist.send(part.to(self.device), group=self.group, group_dst=rank)
+
+    def _receive(self, rank: int) -> bytes:
+        length = torch.zeros(1, dtype=torch.int64, device=self.device)
+        with self._collective():
+            dist.recv(length, group=self.group, group_src=rank)
+            content = torch.empty(int(length), dtype=torch.uint8, device=self.device)
+            dist.recv(content, group=self.group, group_src=rank)
+        return content.cpu().numpy().tobytes()
+
     def _reduce(self, values: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return values
@@ -100,6 +130,9 @@ class Ranks:
         try:
             yield
         except RuntimeError as error:
+            assert self.group is not None
+            missing = absent_ranks(self.group)
+            culprit = " and ".join(f"rank {rank}" for rank in missing) or "another rank"
             raise ConnectionError(
-                f"rank {self.rank} lost contact with the job: another rank died or stalled"
+                f"rank {self.rank} lost contact with {culprit}, which died or stalled"
             ) from error

@@ -100,7 +100,8 @@ def check_unshared(agents: Sequence[Iterable[Tensor]], first: int) -> None:
 
 
 def _groups(agent: Any) -> list[Group]:
-    entries = [agent] if isinstance(agent, nn.Module | Tensor | dict) else _ordered(agent)
+    alone = isinstance(agent, nn.Module | Tensor | dict)
+    entries: list[Any] = [agent] if alone else _ordered(agent)
     if not entries or not all(isinstance(entry, dict) for entry in entries):
         entries = [{"params": entries}]
     return [{**group, "params": tensors_of(group["params"])} for group in entries]

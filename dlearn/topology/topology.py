@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import networkx as nx
@@ -89,7 +89,7 @@ class Topology:
     @classmethod
     def from_file(
         cls,
-        path: str | os.PathLike[str],
+        path: str | Path,
         weights: str = "metropolis",
         *,
         directed: bool = False,

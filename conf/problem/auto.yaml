@@ -1,0 +1,3 @@
+# ridge for a quantity, logistic for two classes, softmax for more, mlp for images.
+name: auto
+l2: null  # 0.01, or 0 for mlp

@@ -1,0 +1,2 @@
+# Everyone is linked to everyone.
+name: complete

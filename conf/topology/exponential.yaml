@@ -1,0 +1,3 @@
+# Agent i is linked to i + 1, i + 2, i + 4, ...
+name: exponential
+directed: false

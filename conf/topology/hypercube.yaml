@@ -1,0 +1,2 @@
+# The number of agents must be a power of two.
+name: hypercube

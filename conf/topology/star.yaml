@@ -1,0 +1,2 @@
+# Agent 0 is the hub.
+name: star

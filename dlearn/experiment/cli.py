@@ -1,0 +1,65 @@
+"""`dlearn-train`: Hydra composes the settings, and faults become a few lines and an exit code."""
+
+import logging
+import signal
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from dlearn.errors import InputError
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+
+
+def main() -> None:
+    codes = [0]
+
+    @hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
+    def job(settings: DictConfig) -> None:
+        codes.append(_run(settings))  # A failed job does not end a sweep, but a signal does.
+        if codes[-1] > 128:
+            sys.exit(codes[-1])
+
+    job()
+    sys.exit(max(codes))
+
+
+def _run(settings: DictConfig) -> int:
+    from dlearn.experiment import launch
+    from dlearn.experiment.job import run_job
+
+    hydra_settings = HydraConfig.get()
+    overrides = list(hydra_settings.overrides.task)
+    in_sweep = hydra_settings.mode == hydra.types.RunMode.MULTIRUN
+    by_default = not in_sweep and hydra_settings.run.dir == "outputs"
+    _log_to_console(quiet=launch.rank() > 0)
+    if in_sweep:
+        logging.getLogger("dlearn").info("\n#%s %s", hydra_settings.job.num, " ".join(overrides))
+    try:
+        config = OmegaConf.to_container(settings, resolve=True, throw_on_missing=True)
+        assert isinstance(config, dict)
+        typed = [override.partition("=")[0].lstrip("+~") for override in overrides]
+        target = Path(hydra_settings.runtime.output_dir)
+        return run_job({str(k): v for k, v in config.items()}, typed, target, by_default)
+    except (InputError, OSError, OmegaConfBaseException) as error:
+        print(f"Error: {error}", file=sys.stderr, flush=True)
+        return 1
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+        return 128 + signal.SIGINT
+
+
+def _log_to_console(quiet: bool) -> None:
+    """Reports go to stdout and warnings to stderr; of several processes, only the first reports."""
+    reports, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    reports.addFilter(lambda record: record.levelno < logging.WARNING)
+    warnings.setLevel(logging.WARNING)
+    logger = logging.getLogger("dlearn")
+    logger.handlers, logger.propagate = [reports, warnings], False
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)

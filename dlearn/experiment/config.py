@@ -1,0 +1,79 @@
+"""A run's settings as a plain dict: their checks, and how a resumed run may change them."""
+
+import copy
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from dlearn.errors import InputError, check_count, check_number
+
+Config = dict[str, Any]
+
+# Where things are. Fingerprints guard what the files hold.
+PLACES = ("data.path", "data.root", "data.download", "topology.path", "device")
+CHANGEABLE = (*PLACES, "steps", "tol", "checkpoint_every", "log_every", "timeout", "resume")
+CHOICES = {"dtype": (None, "float32", "float64"), "schedule": ("constant", "linear", "cosine")}
+
+
+def checked(config: Config) -> Config:
+    """A copy with valid counts, and with absolute paths so that it can resume from anywhere."""
+    config = copy.deepcopy(config)
+    for key in ("topology", "data", "partition", "problem", "algorithm", "rivals"):
+        if not isinstance(config.get(key), dict):
+            raise InputError(f"{key} cannot be {config.get(key)!r}: see --help")
+    for key, least in {"seed": 0, "batch_size": 1}.items():
+        config[key] = check_count(key, config[key], least)
+    for key in ("agents", "steps", "schedule_steps", "checkpoint_every", "log_every"):
+        if config[key] is not None:
+            config[key] = check_count(key, config[key], 0 if key == "steps" else 1)
+    check_number("timeout", config["timeout"], low=0.001)
+    for key, allowed in CHOICES.items():
+        if config[key] not in allowed:
+            names = ", ".join(filter(None, allowed))
+            raise InputError(f"{key} must be one of {names}; got {config[key]!r}")
+    for group, key in (("data", "path"), ("data", "root"), ("topology", "path")):
+        if config[group].get(key) is not None:
+            config[group][key] = _absolute(config[group][key])
+    if isinstance(graphs := config["topology"].get("graphs"), list):
+        config["topology"]["graphs"] = [
+            _absolute(one) if os.path.isfile(str(one)) else one for one in graphs
+        ]
+    return config
+
+
+def flatten(config: Config, prefix: str = "") -> Config:
+    """{"a": {"b": 1}} -> {"a.b": 1}."""
+    flat = {}
+    for key, value in config.items():
+        is_group = isinstance(value, dict)
+        flat.update(flatten(value, f"{prefix}{key}.") if is_group else {f"{prefix}{key}": value})
+    return flat
+
+
+def without(config: Config, keys: Iterable[str]) -> Config:
+    """The flattened settings, less `keys`."""
+    return {key: value for key, value in flatten(config).items() if key not in keys}
+
+
+def resumed(stored: Config, given: Config, typed: list[str]) -> Config:
+    """The stored settings, with the changeable ones that the command line names replaced."""
+    config, before, after = copy.deepcopy(stored), flatten(stored), flatten(given)
+    for key in typed:
+        if key in ("topology", "data", "partition", "problem", "algorithm"):
+            key += "._target_" if key == "algorithm" else ".name"
+        if key not in after or after[key] == before.get(key):
+            continue
+        if key not in CHANGEABLE:
+            raise InputError(
+                f"this run has {key}={before.get(key)}, and cannot resume with {after[key]}. "
+                "Leave that setting out, or start a new run."
+            )
+        group, _, name = key.rpartition(".")
+        (config[group] if group else config)[name] = after[key]
+    return config
+
+
+def _absolute(path: Any) -> Any:
+    if isinstance(path, list):
+        return [_absolute(one) for one in path]
+    return os.path.abspath(os.path.expanduser(str(path)))

@@ -1,0 +1,98 @@
+"""Files that are either whole or absent, and that carry a format version."""
+
+import io
+import json
+import math
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from dlearn.errors import InputError
+
+VERSION = 1
+
+
+def write_bytes(path: Path, content: bytes, previous: Path | None = None) -> None:
+    """Replace `path` in one move. What it held goes to `previous`, if that is given."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        with open(draft, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if previous and path.exists():
+            os.replace(path, previous)
+        os.replace(draft, path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise unwritable(path, error) from error
+
+
+def unwritable(path: Path, error: OSError) -> OSError:
+    return OSError(
+        f"cannot write {path}: {error.strerror or error}. Earlier checkpoints are unharmed: "
+        f"make room on the disk, then continue with resume={path.parent}"
+    )
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    text = json.dumps(_finite({"version": VERSION, **content}), indent=1, allow_nan=False)
+    write_bytes(path, f"{text}\n".encode())
+
+
+def read_json(path: Path, *required: str) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path.parent} has no {path.name}: name the folder of a run")
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    return check_format(content, path, *required)
+
+
+def check_format(content: Any, path: Path, *required: str) -> dict[str, Any]:
+    if not isinstance(content, dict) or "version" not in content:
+        raise InputError(f"{path} was not written by dlearn")
+    if content["version"] != VERSION:
+        raise InputError(
+            f"{path} has format version {content['version']}, and this dlearn reads version "
+            f"{VERSION}: upgrade dlearn"
+        )
+    for key in required:
+        if key not in content:
+            raise InputError(f"{path} is damaged: it has no {key!r}")
+    return content
+
+
+def to_bytes(tensors: Any) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(tensors, buffer)
+    return buffer.getvalue()
+
+
+def from_bytes(content: bytes) -> Any:
+    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+
+
+def read_tensors(path: Path, remedy: str) -> Any:
+    content = path.read_bytes()
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            intact = archive.testzip() is None  # torch.load does not check these sums
+        if intact:
+            return from_bytes(content)
+    except Exception:  # Damage shows as almost any error of zipfile, pickle or torch.
+        pass
+    raise InputError(f"{path} is damaged, or holds more than tensors and plain values. {remedy}")
+
+
+def _finite(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
