@@ -220,18 +220,18 @@ def _decode_legacy(path: Path, content: bytes, expected: Sequence[str], remedy: 
     cells = (match[0] for match in re.finditer(rb"[^,;\t\r\n]+", content))
     sample = b" ".join(dict.fromkeys(islice((c for c in cells if not c.isascii()), 2000)))
     mess = {
-        codecs.lookup(page).name: match.chaos
+        codecs.lookup(page).name: (round(match.chaos, 1), -match.coherence)
         for match in from_bytes(sample, cp_isolation=list(_CODE_PAGES), threshold=1.0)
         for page in match.could_be_from_charset
     }
 
-    def doubt(page: str) -> tuple[int, int, bool, float]:
+    def doubt(page: str) -> tuple[float, ...]:
         text = sample.decode(page, errors="replace")
         spelled = sum(name_key(name) in name_key(text) for name in expected)
         # The detector has little to go on in a few names, so plausible Western text wins.
         western = page == "cp1252" and not re.search(r"[^\x00-\x7f]{3}", text)
-        chaos = round(mess.get(codecs.lookup(page).name, 1.0), 1)
-        return -spelled, _count_misprints(text), not western, chaos
+        verdict = mess.get(codecs.lookup(page).name, (1.0, 0.0))
+        return -spelled, _count_misprints(text), not western, *verdict
 
     for page in sorted(_CODE_PAGES, key=doubt):
         try:
@@ -253,7 +253,7 @@ def _count_misprints(text: str) -> int:
         kind = unicodedata.category(char)
         if char.isascii() or char in "’‘“”„«»–—°¿¡·´\xa0\xad":
             continue
-        count += kind[0] == "C" or char == "\ufffd"
+        count += kind[0] == "C" or char == "\ufffd" or unicodedata.east_asian_width(char) == "H"
         count += kind[0] in "SNP" and after.isalpha() and after <= "\u2e7f"
         count += char.isupper() and before.islower()
         # A letter of another script that touches a Latin one.
