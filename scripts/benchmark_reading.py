@@ -2,7 +2,8 @@
 
     python scripts/benchmark_reading.py [--rows 100000 1000000] [--forms csv parquet ...]
 
-Each figure is one load in a fresh process, on one thread, not counting the imports.
+Each figure is one load in a fresh process, on one thread: processor seconds, and the rise in
+resident memory, both without the imports.
 """
 
 import argparse
@@ -74,9 +75,9 @@ def measure(path: Path) -> tuple[float, float]:
     for module in ("dlearn.data.tables.source", "sklearn.datasets"):
         importlib.import_module(module)
     settings = {"name": "file", "path": str(path), "target": "label"}
-    before, start = megabytes("VmRSS"), time.perf_counter()
+    before, start = megabytes("VmRSS"), time.process_time()
     load(settings, {"name": "iid"}, agents=AGENTS, task=None, seed=0, ranks=Ranks())
-    return time.perf_counter() - start, megabytes("VmHWM") - before
+    return time.process_time() - start, megabytes("VmHWM") - before
 
 
 def main() -> None:

@@ -43,6 +43,7 @@ FORMS = {
     "title": lambda f: "Patients, by site\nExported,2024\n\n" + csv(f),
     "title like the target": lambda f: "Label\n" + csv(f),
     "empty rows": lambda f: "\n" + csv(f).replace("\n", "\n,,,,\n \n", 4) + "\n\n",
+    "joined files": lambda f: csv(f[:9]) + csv(f[9:]),
     "trailing delimiters": lambda f: csv(f).replace("\n", ",\n"),
     "stray spaces": lambda f: csv(f).replace(",", " , "),
     "letter case": lambda f: csv(f.rename(columns={"label": " LABEL", "site": "Site "})),

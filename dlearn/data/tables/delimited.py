@@ -62,7 +62,10 @@ def read_delimited(path: Path, content: bytes, options: Options) -> Table:
         _check_quotes(path, values, start, delimiter)
     if decimal is None and native == "." and any(map(_has_fractions, values)):
         decimal = "."
-    return layout.to_table(path, header, values, start, decimal)
+    try:
+        return layout.to_table(path, header, values, start, decimal)
+    except OverflowError:
+        raise InputError(f"{path} has a whole number of over 300 digits: correct it") from None
 
 
 def _first_lines(path: Path, content: bytes, skipped: int) -> list[str]:

@@ -78,6 +78,8 @@ def _read_excel(path: Path, content: bytes, options: Options) -> Table:
             while row and row[-1] is None:  # cells that are only formatted
                 row.pop()
             rows.append(row)
+            if header and len(row) > len(header) and str(row[-1]).strip():
+                raise layout.too_many_cells(path, start + len(rows))  # before it widens the grid
             width = max(width, len(row))
             check_size(path, len(rows), width, FEWER)
     layout.report_layout(path, head, header, start)

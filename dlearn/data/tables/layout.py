@@ -51,7 +51,8 @@ def find_header(head: Grid, options: Options) -> tuple[list[str], int]:
     counted = any(numbers == [str(i + start) for i in range(len(numbers))] for start in (0, 1))
     if not numbers or (counted and len(numbers) > 2) or _heads_numbers(row, head[wide[0] + 1 :]):
         return row, wide[0] + 1
-    return [], wide[0]
+    # With no header, a row of numbers is data even if most of its cells are empty.
+    return [], next((i for i in range(wide[0]) if _only_numbers(head[i])), wide[0])
 
 
 def names_expected(names: list[str], options: Options) -> bool:
@@ -66,7 +67,7 @@ def report_layout(path: Path, head: Grid, names: list[str], start: int) -> None:
             f"passed over, from {shorten(' '.join(filter(None, above[0])))!r}. "
             "If that is wrong, set data.header=ROW"
         )
-    if any(names) and all(map(is_number, filter(None, names))):
+    if _only_numbers(names):
         log.warning(
             f"{path}: the numbers in row {start} are taken for column names. If they are data, "
             "set data.header=0"
@@ -83,8 +84,10 @@ def to_table(
 ) -> Table:
     """The table under a header, without its empty rows and its empty, nameless columns."""
     cells = [Cells(column) for column in values]
-    empty = np.array([column.empty() for column in cells], ndmin=2)
-    used = np.asarray(~empty.all(0))
+    if not cells:
+        raise InputError(f"{path} has no rows of data")
+    empty = np.array([column.empty() for column in cells])
+    used = ~(empty.all(0) | _repeats_of_header(path, header, cells, start))
     rows = start + 1 + np.flatnonzero(used)
     last_named = max((i for i, name in enumerate(header) if name), default=len(cells))
     names: list[str] = []
@@ -109,6 +112,27 @@ def too_many_cells(path: Path, row: int) -> InputError:
         f"{path}, row {row} has more cells than the header has names. Name every column and put "
         "quotes round text that holds the delimiter, or set data.delimiter=... or data.header=ROW"
     )
+
+
+def _only_numbers(row: list[str]) -> bool:
+    return any(row) and all(map(is_number, filter(None, row)))
+
+
+def _repeats_of_header(path: Path, header: list[str], cells: list[Cells], start: int) -> np.ndarray:
+    """Rows that are the header again, as where files were joined end to end."""
+    rows = np.ones(len(cells[0].numbers), dtype=bool)
+    words = [(n, c) for n, c in zip(header, cells, strict=False) if n and not is_number(n)]
+    for name, column in words:
+        if name not in column.texts:
+            return np.zeros_like(rows)
+        rows &= np.array([*(text == name for text in column.texts), False])[column.codes]
+    rows &= len(words) > 1
+    if rows.any():
+        log.warning(
+            f"{path}: passing over {rows.sum()} repeat(s) of the header, "
+            f"from row {start + 1 + rows.argmax()}"
+        )
+    return rows
 
 
 def _likeness_to_header(row: list[str], below: Grid) -> tuple[bool, int]:
