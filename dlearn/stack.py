@@ -40,6 +40,7 @@ class AgentStack(nn.Module):
         self.training = model.training
         for tensor in named_tensors(self.module).values():
             tensor.data = torch.stack([tensor.data] * self.n)
+        self._places = _places(self.module)
         # Recurrent layers have no batching rule, and vmap makes sparse gradients fail late.
         self._batched = not any(
             isinstance(part, nn.RNNBase | nn.RNNCellBase) or getattr(part, "sparse", False) is True
@@ -78,11 +79,11 @@ class AgentStack(nn.Module):
         return filled_copy(self.module, {name: reduce(value) for name, value in tensors.items()})
 
     def _call(self, tensors: dict[str, Tensor], args: Any, kwargs: Any) -> Any:
-        own = dict(tensors)
-        output = functional_call(self.module, own, args, kwargs)
-        for name, tensor in tensors.items():
-            if own[name] is not tensor:  # The module replaced a buffer instead of updating it.
-                tensor.copy_(own[name].detach())
+        own = {place: tensors[name] for place, name in self._places.items()}
+        output = functional_call(self.module, own, args, kwargs, tie_weights=False)
+        for place, name in self._places.items():
+            if own[place] is not tensors[name]:  # The module replaced a buffer with a new one.
+                tensors[name].copy_(own[place].detach())
         return output
 
     def _loop(self, tensors: dict[str, Tensor], args: Any, kwargs: Any) -> Any:
@@ -106,6 +107,20 @@ class AgentStack(nn.Module):
                 f"a stack of {self.n} agents takes inputs of shape [{self.n}, batch, ...], "
                 f"got {list(inputs.shape)}"
             )
+
+
+def _places(module: nn.Module) -> dict[str, str]:
+    """Each attribute that holds a tensor, and that tensor's name.
+
+    Torch's own tying visits a layer that is used twice two times, and then fails to restore it.
+    """
+    names = {tensor: name for name, tensor in named_tensors(module).items()}
+    return {
+        place: names[tensor]
+        for prefix, part in module.named_modules()
+        for members in (part.named_parameters, part.named_buffers)
+        for place, tensor in members(prefix, recurse=False, remove_duplicate=False)
+    }
 
 
 class _Rows(torch.autograd.Function):

@@ -58,6 +58,7 @@ class Recorder:
             for key, value in flatten(config).items()
             if value is not None
         }
+        settings["lr"] = str(config["lr"])  # TensorBoard needs one type per key across runs.
         shown = ("metrics/loss", "log10/residual", "test/accuracy", "test/rmse")
         experiment, start, _ = hparams(settings, dict.fromkeys(shown, 0))
         for summary in (experiment, start):

@@ -54,7 +54,9 @@ class TopologyPlan:
             raise InputError(
                 f"{member} in topology.graphs is neither a file nor one of {', '.join(FAMILIES)}"
             )
-        graph = read_graph(member, directed=self._settings["directed"])
+        graph = read_graph(
+            member, directed=self._settings["directed"], format=self._settings["format"]
+        )
         if not isinstance(graph, nx.Graph):
             raise InputError(f"{member} holds weights, but a sequence takes only graphs")
         return graph

@@ -40,14 +40,14 @@ class DistributedMixer(Mixer):
         self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
         self._step = 0
 
-    def mix(self, step: int, rows: Tensor) -> Tensor:
-        self._step = step
-        return super().mix(step, rows)
-
     def mix_together(self, step: int, matrices: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         mixed = self.mix(step, torch.cat(matrices, dim=1))
         widths = [rows.shape[1] for rows in matrices]
         return tuple(part.contiguous() for part in mixed.split(widths, dim=1))
+
+    def _begin(self, step: int, rows: Tensor) -> Round:
+        self._step = step
+        return super()._begin(step, rows)
 
     def _round(self, step: int, like: Tensor) -> Round:
         exact = self.network.weights(step)
@@ -69,9 +69,17 @@ class DistributedMixer(Mixer):
             dict(zip(owners.tolist(), counts.tolist(), strict=True)),
             product(weights[first:stop][:, needed].sorted_indices(), like),
         )
-        return Round(partial(self._gossip, plan), count_messages(exact))
+        gossip, difference = partial(self._gossip, plan), partial(self._difference, plan)
+        return Round(gossip, difference, count_messages(exact))
 
     def _gossip(self, plan: Plan, rows: Tensor) -> Tensor:
+        return plan.weigh(self._neighbourhood(plan, rows))
+
+    def _difference(self, plan: Plan, rows: Tensor) -> Tensor:
+        return (rows - rows[0]).sub_(plan.weigh(self._neighbourhood(plan, rows).sub_(rows[0])))
+
+    def _neighbourhood(self, plan: Plan, rows: Tensor) -> Tensor:
+        """Our rows and our neighbours', in a buffer that the next round overwrites."""
         counts = list(plan.receives.values())
         inbox = self._buffer("inbox", sum(counts), rows)
         incoming = dict(zip(plan.receives, inbox.split(counts), strict=True))
@@ -86,7 +94,7 @@ class DistributedMixer(Mixer):
             self.wire_bytes += outgoing[rank].nbytes
         # Ranks that differ in step or in width then time out, and never mix unrelated rows.
         self._exchange(incoming, outgoing, tag=hash((self._step, rows.shape[1])) % 2**30)
-        return plan.weigh(inbox.to(rows.device))
+        return inbox.to(rows.device)
 
     def _exchange(self, incoming: dict[int, Tensor], outgoing: dict[int, Tensor], tag: int) -> None:
         group = self._ranks.group

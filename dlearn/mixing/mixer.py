@@ -13,10 +13,11 @@ from dlearn.topology.network import Network
 
 
 class Round(NamedTuple):
-    """One exchange between neighbours, and how many links carry a message in it."""
+    """One exchange between neighbours."""
 
-    gossip: Product
-    messages: int
+    gossip: Product  # rows -> W rows
+    difference: Product  # rows -> (I − W) rows
+    messages: int  # how many links carry one
 
 
 class Mixer:
@@ -31,13 +32,18 @@ class Mixer:
 
     def mix(self, step: int, rows: Tensor) -> Tensor:
         """W_step @ rows, as a new tensor."""
-        network = self.network
-        key = (network.phase(step), rows.dtype, rows.device)
-        gossip, messages = self._prepared.get(key) or self._prepare(key, rows)
-        rounds = network.rounds
-        self.rounds += rounds
-        self.bytes_sent += rounds * messages * rows.shape[1] * rows.element_size()
-        return network.chebyshev.apply(gossip, rows) if network.chebyshev else gossip(rows)
+        if self.network.chebyshev:
+            return rows - self.disagreement(step, rows)
+        return self._begin(step, rows).gossip(rows)
+
+    def disagreement(self, step: int, rows: Tensor) -> Tensor:
+        """(I − W_step) @ rows, with a rounding error that vanishes as the rows agree.
+
+        `rows - mix(rows)` errs by an ulp of the rows, and a method that sums it would drift.
+        """
+        gossip, difference, _ = self._begin(step, rows)
+        chebyshev, first = self.network.chebyshev, difference(rows)
+        return chebyshev.disagreement(gossip, first) if chebyshev else first
 
     def mix_together(self, step: int, matrices: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """Mix several matrices that travel in the same message."""
@@ -48,18 +54,28 @@ class Mixer:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_prepared": {}}
 
-    def _prepare(self, key: tuple[int, torch.dtype, torch.device], like: Tensor) -> Round:
-        # Random weights never come back, but a step may still need those of the step before.
-        if self.network.outages and len(self._prepared) > 1:
-            del self._prepared[next(iter(self._prepared))]
-        self._prepared[key] = self._round(key[0], like)
-        return self._prepared[key]
+    def _begin(self, step: int, rows: Tensor) -> Round:
+        """The round of this step, counted as many times as one mix makes it."""
+        network, prepared = self.network, self._prepared
+        key = (network.phase(step), rows.dtype, rows.device)
+        if (found := prepared.get(key)) is None:
+            # Random weights never come back, but a step may still need those of the step before.
+            if network.outages and len(prepared) > 1:
+                del prepared[next(iter(prepared))]
+            found = prepared[key] = self._round(step, rows)
+        self.rounds += network.rounds
+        self.bytes_sent += network.rounds * found.messages * rows.shape[1] * rows.element_size()
+        return found
 
     def _round(self, step: int, like: Tensor) -> Round:
+        gossip: Product
         if complete := self.network.complete:
-            return Round(partial(_towards_mean, complete.share), complete.n * (complete.n - 1))
-        weights = self.network.weights(step)
-        return Round(product(representable(weights, like.dtype), like), count_messages(weights))
+            gossip, messages = partial(_towards_mean, complete.share), complete.n * (complete.n - 1)
+        else:
+            weights = self.network.weights(step)
+            messages = count_messages(weights)
+            gossip = product(representable(weights, like.dtype), like)
+        return Round(gossip, partial(_difference, gossip), messages)
 
 
 def count_messages(weights: sparse.csr_array) -> int:
@@ -68,3 +84,8 @@ def count_messages(weights: sparse.csr_array) -> int:
 
 def _towards_mean(share: float, rows: Tensor) -> Tensor:
     return rows.lerp(rows.mean(0, keepdim=True), share)
+
+
+def _difference(gossip: Product, rows: Tensor) -> Tensor:
+    centred = rows - rows[0]  # I − W ignores a common shift.
+    return centred.sub_(gossip(centred))

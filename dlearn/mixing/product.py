@@ -1,5 +1,6 @@
 """A weight matrix as a function on rows: a dense or a sparse product, whichever is faster."""
 
+import copy
 import warnings
 from collections.abc import Callable
 
@@ -37,11 +38,12 @@ def product(weights: sparse.csr_array, like: Tensor) -> Product:
 def representable(weights: sparse.csr_array, dtype: torch.dtype) -> sparse.csr_array:
     """Weights whose columns still sum to exactly one in `dtype`.
 
-    Three float32 thirds make 1 + 3e-8, a leak that a long run adds up.
+    Three float32 thirds make 1 + 3e-8, a leak that a long run adds up. Sums of multiples of the
+    type's epsilon are exact, so the diagonal can take up precisely what is left.
     """
-    if dtype == torch.float64:
-        return weights
-    rounded = weights.copy()
-    rounded.data = np.floor(weights.data * 2**24) / 2**24
-    rounded.setdiag(rounded.diagonal() + 1 - rounded.sum(axis=0))
+    unit, n = torch.finfo(dtype).eps, weights.shape[0]
+    rounded = copy.copy(weights)
+    rounded.data = np.floor(weights.data / unit) * unit
+    on_diagonal = weights.indices == np.repeat(np.arange(n), np.diff(weights.indptr))
+    rounded.data[on_diagonal] += 1 - np.bincount(weights.indices, rounded.data, n)
     return rounded

@@ -73,8 +73,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._layout: Layout | None = None
         self._settings: Settings | None = None
 
-        steps = read_steps(lr, topology.n)
-        self._default_steps = steps
+        with self._ranks.together():
+            self._default_steps = steps = read_steps(lr, topology.n)
         defaults = {"lr": steps.max().item(), "momentum": momentum, "weight_decay": weight_decay}
         super().__init__([{"params": [], "agents": group} for group in groups], defaults)
         if not self._slots:
@@ -204,6 +204,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _inverse_max_lr(self) -> Tensor:
         assert self._settings is not None
         return self._settings.inverse_max_lr
+
+    def _disagreement(self, rows: Tensor) -> Tensor:
+        """(I − W_k) @ rows: one gossip round."""
+        return self._mixer.disagreement(self._progress["step"], rows)
 
     def _advance(self, x: Tensor, g: Tensor) -> Tensor:
         """One step on the matrices. `solve` has its state as a matrix, so it enters here."""

@@ -22,6 +22,6 @@ class EXTRA(DecentralizedOptimizer):
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         d = state["d"] if state else torch.zeros_like(x)
-        mixed = self.mix(x)
-        state["d"] = d.addcmul(self._inverse_max_lr, x - mixed, value=0.5)
-        return mixed.addcmul_(lr, d.add_(g), value=-1)
+        disagreement = self._disagreement(x)
+        state["d"] = d.addcmul(self._inverse_max_lr, disagreement, value=0.5)
+        return (x - disagreement).addcmul_(lr, d.add_(g), value=-1)

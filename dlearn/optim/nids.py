@@ -23,7 +23,7 @@ class NIDS(DecentralizedOptimizer):
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         if state:
             z = x.addcmul(lr, g + state["d"], value=-1)
-            state["d"].addcmul_(self._inverse_max_lr, z - self.mix(z), value=0.5)
+            state["d"].addcmul_(self._inverse_max_lr, self._disagreement(z), value=0.5)
         else:
             state["d"] = torch.zeros_like(x)
         return x.addcmul(lr, g + state["d"], value=-1)

@@ -77,7 +77,7 @@ def solve(
         records.append(run.measure())
 
     status = run.status or "max_steps"
-    if status == "diverged" or (status == "max_steps" and tol > 0):
+    if problem._ranks.rank == 0 and (status == "diverged" or (status == "max_steps" and tol > 0)):
         log.warning("%s", advice(status, run.step, run.optimizer, lr))
     return Result(
         x=run.x.clone(),

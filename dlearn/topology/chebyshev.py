@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from dlearn.topology.spectrum import Spectrum
@@ -31,15 +32,16 @@ class Chebyshev:
         delta = 1 / math.cosh(min(self.rounds * math.acosh(1 / self._radius), 700))
         return Spectrum(-delta, delta)
 
-    def apply(self, gossip: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """`gossip` makes one round, and returns a new tensor."""
+    def disagreement(self, gossip: Callable[[Tensor], Tensor], first_round: Tensor) -> Tensor:
+        """(I − polynomial(W)) x, from `first_round` = (I − W) x and the remaining rounds.
+
+        `gossip` multiplies by W, and returns a new tensor.
+        """
         stretch, radius = 1 / (1 - self._centre), self._radius
-
-        def centred(rows: Tensor) -> Tensor:
-            return gossip(rows).lerp_(rows, 1 - stretch)
-
-        older, rows, weight = rows, centred(rows), 2.0
+        first = first_round * stretch
+        older, latest, weight = torch.zeros_like(first), first, 2.0
         for _ in range(self.rounds - 1):
             weight = 1 / (1 - radius**2 * weight / 4)
-            older, rows = rows, centred(rows).lerp_(older, 1 - weight)
-        return rows
+            centred = gossip(latest).lerp_(latest, 1 - stretch)
+            older, latest = latest, centred.add_(first).lerp_(older, 1 - weight)
+        return latest

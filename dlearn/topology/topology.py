@@ -64,7 +64,8 @@ class Topology:
         """W at `step`, as a new dense float64 tensor."""
         weights = torch.from_numpy(self._network.weights(check_count("step", step, 0)).toarray())
         if chebyshev := self._network.chebyshev:
-            return chebyshev.apply(weights.matmul, torch.eye(self.n, dtype=torch.float64))
+            identity = torch.eye(self.n, dtype=torch.float64)
+            return identity - chebyshev.disagreement(weights.matmul, identity - weights)
         return weights
 
     def __repr__(self) -> str:
