@@ -59,6 +59,10 @@ class Monitor:
             left = (step - before) * math.log(self._tol / error) / math.log(error / earlier)
             self.next_check = min(self.next_check, step + max(int(left / 2), 1))
 
+    def checks_at(self, step: int) -> bool:
+        """Whether a look at this step, which is the present one, was planned."""
+        return step in (self._checked[0], self.next_check)
+
     def metrics(self, tracker: Tensor | None) -> Metrics:
         """What the last look saw, with the loss, the residual and the tracking error."""
         problem, residual, tracking = self._problem, None, None
@@ -83,10 +87,14 @@ class Monitor:
         }
 
     def state_dict(self) -> dict[str, Any]:
-        return {"checked": list(self._checked), "next_check": self.next_check}
+        return {"checked": list(self._checked), "next_check": self.next_check, "tol": self._tol}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._checked, self.next_check = tuple(state["checked"]), state["next_check"]
+    def load_state_dict(self, state: dict[str, Any], step: int) -> None:
+        """A plan that was made for another `tol` is dropped, and a check falls due at `step`."""
+        if state["tol"] == self._tol:
+            self._checked, self.next_check = tuple(state["checked"]), state["next_check"]
+        else:
+            self._checked, self.next_check = (step, math.inf), step
 
     def _mean(self, rows: Tensor) -> Tensor:
         return self._problem._ranks.sum(rows.sum(0)) / self._problem.n

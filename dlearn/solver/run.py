@@ -64,7 +64,7 @@ class ConvexRun:
                 self._g,
                 spread=self._spread,
                 redraw=lr_redraw,
-                momentum=check_number("momentum", options.get("momentum", 0.0)),
+                momentum=check_number("momentum", options.get("momentum", 0.0), below=1),
             )
         self._base_steps = self._auto.steps if self._auto else fixed_steps(lr, problem, topology)
         self._parameter = self.x.clone().requires_grad_()
@@ -141,7 +141,7 @@ class ConvexRun:
         self.optimizer.load_state_dict(
             saved_state.attach_rows(rows, shared["optimizer"], self._problem._held)
         )
-        self._monitor.load_state_dict(shared["monitor"])
+        self._monitor.load_state_dict(shared["monitor"], self.step)
         self.x = rows["x"].to(self.x)
         self._g = self._problem.gradients(self.x)
         if self._auto:
@@ -155,8 +155,10 @@ class ConvexRun:
 
     def _look(self) -> None:
         status, self._looked_at = self._monitor.look(self.x, self._g), self.step
+        if status == "converged" and not self._monitor.checks_at(self.step):
+            status = None  # Where a run ends must not depend on where it was measured or saved.
         if status == "diverged" and self._auto and not self._auto.exhausted:
-            status = None  # The next review will take it back.
+            status = None  # The next review will take the run back.
         self.status = status
         if self.step == self._monitor.next_check:
             self._monitor.plan(self.step)

@@ -20,16 +20,21 @@ from dlearn.topology import Topology
 log = logging.getLogger(__name__)
 
 BACK_OFF = 0.6
-# After this many back-offs the steps are 1e-14 of the predicted ones: no step is small enough.
+# By then the steps are 1e-14 of the predicted ones, so their size is not the trouble.
 MAX_BACKOFFS = 64
-FIRST_REVIEW = 4
-LONGEST_WAIT = 128
+# The fewest and the most steps between two reviews.
+SHORTEST_WAIT, LONGEST_WAIT = 4, 128
 
 
 class AutoSteps:
     """Predicts the fastest steps, follows the curvature as it changes, and backs off if wrong.
 
-    Every rank holds the same state and takes the same decisions.
+    `steps` has one for each agent of the job. Every rank takes the same decisions.
+
+    Args:
+        bounds: the Lipschitz constants of the gradients of the agents here.
+        x, g: where those agents start, and their gradients there.
+        spread, redraw, momentum: what the run will do to the steps.
     """
 
     def __init__(
@@ -47,21 +52,22 @@ class AutoSteps:
     ) -> None:
         network, quadratic = topology._network, quadratic_of(algorithm)
         self._problem, self._spread = problem, spread
-        self._gauge = Gauge(problem, bounds)
-        self._modes = Modes(quadratic or QUADRATICS[DIGing], network)
+        self._gauge = Gauge(problem, bounds, g)
+        # An algorithm without a model gets DIGing's step, the smallest, for the global bounds.
         self._modelled = quadratic is not None
-        self._own_steps = quadratic is QUADRATICS[ATCDIGing]
-        # DGD never comes to rest while its graph or steps change, and may be no worse for that.
+        self._modes = Modes(quadratic or QUADRATICS[DIGing], network)
+        self._unequal = quadratic is QUADRATICS[ATCDIGing]
+        # DGD never comes to rest while its graph or its steps change, and is none the worse.
         self._comes_to_rest = self._modelled or (network.static and not redraw)
-        self._first_norm = self._mean(g).norm().item()
+        self._caution = 1 - momentum
         self._watchdog = Watchdog()
-        self._caution = 1 - momentum if momentum < 1 else 1.0
-        self._next_fit = 0
-        self.next_review = FIRST_REVIEW
         self.backoffs = 0
-        self._fit(0, x, g)
-        size = problem._ranks.sum(squared_norm(g)).sqrt().item()
-        self._watchdog.calmest = size * self.steps.max().item() or math.inf
+        self._fit(x, g)
+        # A quadratic's curvature is constant, but a later gradient shows its flat side better.
+        self._next_fit = 64 if self._gauge.quadratic else SHORTEST_WAIT
+        self.next_review = SHORTEST_WAIT
+        first_move = self._largest * problem._ranks.sum(squared_norm(g)).sqrt().item()
+        self._watchdog.calmest = first_move or math.inf
 
     @property
     def products(self) -> int:
@@ -70,25 +76,26 @@ class AutoSteps:
 
     @property
     def exhausted(self) -> bool:
+        """Whether it has given up backing off."""
         return self.backoffs >= MAX_BACKOFFS
 
     def review(self, step: int, x: Tensor, g: Tensor, previous: Tensor, sound: Tensor) -> Verdict:
-        """Judge the step from `previous` to x, and revise `steps`.
+        """Judge the move from `previous` to x, and revise `steps`.
 
-        `sound` is the last point that was judged so. If this one is unstable, go back there.
+        `sound` is the last point that was judged so. If x is unstable, the run must go back there.
         """
+        wait = 1 << (step // 8).bit_length()  # a power of two, like the monitor's
+        self.next_review = step + min(max(wait, SHORTEST_WAIT), LONGEST_WAIT)
+        if self.exhausted:
+            return Verdict.UNDECIDED
         norms = torch.stack([squared_norm(rows) for rows in (x - previous, x - sound, x, g)])
         speed, distance, size, slope = self._problem._ranks.sum(norms).sqrt().tolist()
         noise = 32 * torch.finfo(x.dtype).eps * (size + self._largest * slope)
         verdict = self._watchdog.judge(step, speed, distance, noise)
         if verdict is Verdict.UNSTABLE:
             self._back_off(step)
-        elif step >= self._next_fit and speed > 32 * noise:
-            largest = self._largest
-            self._fit(step, x, g)
-            self._watchdog.calmest *= max(self._largest / largest, 1)
-        wait = 1 << (step // 4).bit_length() >> 1
-        self.next_review = step + min(max(wait, FIRST_REVIEW), LONGEST_WAIT)
+        elif self._modelled and step >= self._next_fit:
+            self._refit(step, x, g)
         return verdict
 
     def state_dict(self) -> dict[str, Any]:
@@ -112,25 +119,30 @@ class AutoSteps:
     def _largest(self) -> float:
         return self.steps.max().item()
 
-    def _fit(self, step: int, x: Tensor, g: Tensor) -> None:
-        gradient = self._mean(g)
-        distrust = min(gradient.norm().item() / (self._first_norm or math.inf), 1)
-        if not self._modelled or not step:
-            distrust = 1.0
-        curvature = self._gauge.measure(x, gradient, distrust)
-        steps, decay = self._predict(curvature)
+    def _fit(self, x: Tensor, g: Tensor) -> None:
+        steps, decay = self._predict(self._gauge.measure(x, g))
         self.steps = torch.from_numpy(self._caution * steps)
         if self._comes_to_rest:
-            self._watchdog.patience = 16 + 3 / decay
-        self._next_fit = max(2 * step, FIRST_REVIEW)
+            self._watchdog.expect(decay)
+
+    def _refit(self, step: int, x: Tensor, g: Tensor) -> None:
+        before = self.steps
+        if not self._gauge.is_spent(g):
+            self._fit(x, g)
+        change = (self.steps.mean() / before.mean()).item()
+        self._watchdog.calmest *= max(change, 1)  # Longer steps are faster, and no less sound.
+        self._next_fit = step * (4 if 0.95 < change < 1.05 else 2)
 
     def _predict(self, curvature: Curvature) -> tuple[np.ndarray, float]:
+        """The agents' steps, and the share of their disagreement that one such step removes."""
         local, lowest, highest = curvature
-        if not local.any():
+        if not local.any():  # There is nothing to learn, and any step will do.
             return np.ones_like(local), 1.0
-        shares = 1 / (local + local.mean()) if self._own_steps else np.ones_like(local)
+        # An agent's tracker carries its neighbours' gradients too, so 1/local would be too bold.
+        shares = 1 / (local + local.mean()) if self._unequal else np.ones_like(local)
         shares /= shares.mean()
         felt = shares * local
+        # A slow wave of disagreement spans several agents, but not all of them.
         typical = math.sqrt(highest * felt.mean())
         limit = self._modes.largest_step(highest, felt.max()) / (1 + self._spread)
         step = self._modes.fastest_step(lowest, highest, typical, limit)
@@ -147,6 +159,3 @@ class AutoSteps:
                 step,
                 self._largest,
             )
-
-    def _mean(self, rows: Tensor) -> Tensor:
-        return self._problem._ranks.sum(rows.sum(0)) / self._problem.n

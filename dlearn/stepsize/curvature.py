@@ -1,17 +1,19 @@
 """The curvature that the agents meet where they stand, from Hessian-vector products."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dlearn.mixing.consensus import squared_norm
 from dlearn.problems.base import Operator, Problem
 
 LOCAL_PRODUCTS = 5
 POOLED_PRODUCTS = 12
-# A direction that holds less than this share of a vector's squared norm is not in play.
-NEGLIGIBLE = 1e-10
+# An eigenvalue below this share of the largest is mostly rounding, and counts as zero.
+FLAT = 1e-10
 
 
 class Curvature(NamedTuple):
@@ -23,19 +25,22 @@ class Curvature(NamedTuple):
 class Gauge:
     """Measures a problem's curvature, and counts the products that this takes."""
 
-    def __init__(self, problem: Problem, bounds: Tensor) -> None:
+    def __init__(self, problem: Problem, bounds: Tensor, g: Tensor) -> None:
         self._problem = problem
-        self.bounds = snap(problem._all_agents(bounds).numpy())
+        self._bounds = snap(problem._all_agents(bounds).numpy())
+        self._first_norm = self._mean(g).norm().item()
+        first_size = math.sqrt(problem._ranks.sum(squared_norm(g)).item() / problem.n)
+        self._rounding = math.sqrt(torch.finfo(g.dtype).eps) * first_size
         self.quadratic = problem._loss_curvature[0] == problem._loss_curvature[1]
         self.products = 0
 
-    def measure(self, x: Tensor, gradient: Tensor, distrust: float) -> Curvature:
-        """At the agents' points x, where their mean gradient is `gradient`.
+    def is_spent(self, g: Tensor) -> bool:
+        """Whether the mean of these gradients is so small that rounding blurs its direction."""
+        return self._mean(g).norm().item() <= self._rounding
 
-        Far from the optimum the Hessian here says little about the next point's (Huber's is zero
-        in its linear zone), so no largest eigenvalue falls below `distrust` times its bound.
-        """
-        problem, products = self._problem, self._problem._hessians(x)
+    def measure(self, x: Tensor, g: Tensor) -> Curvature:
+        """At the agents' points x, where their gradients are g."""
+        problem, products, gradient = self._problem, self._problem._hessians(x), self._mean(g)
 
         def hessians(rows: Tensor) -> Tensor:
             self.products += 1
@@ -44,17 +49,27 @@ class Gauge:
         def pooled(row: Tensor) -> Tensor:
             return problem._pooled(hessians, row[0])[None]
 
-        noise = torch.from_numpy(np.random.default_rng(0).standard_normal((1, x.shape[1]))).to(x)
-        # Late in a run the gradient holds only flat directions; H·noise adds the steep ones.
-        start = _unit(gradient[None]) + _unit(pooled(noise)) / 2
+        probe = torch.from_numpy(np.random.default_rng(0).standard_normal((1, x.shape[1]))).to(x)
+        # Late in a run the gradient holds only flat directions; H·probe adds the steep ones.
+        start, left = _unit(pooled(probe)), 1.0
+        if (norm := gradient.norm().item()) > self._rounding:
+            start += 2 * gradient / norm
+            left = norm / max(self._first_norm, norm)
         lowest, highest = (end.item() for end in extremes(pooled, start, POOLED_PRODUCTS))
-        local = self.bounds
+        local = self._bounds
         if not self.quadratic:
-            own = extremes(hessians, problem._everywhere(noise[0]), LOCAL_PRODUCTS)[1]
-            local = np.maximum(problem._all_agents(own).numpy(), distrust * self.bounds)
-            highest = max(highest, distrust * self.bounds.mean())
-        lowest = lowest if lowest > NEGLIGIBLE * highest else 0.0
+            # Far from the optimum this Hessian says little of the next (Huber's can be zero), so
+            # the global bounds fade only as fast as the gradient does.
+            floor = left * self._bounds
+            if left < 1:
+                own = extremes(hessians, problem._everywhere(probe[0]), LOCAL_PRODUCTS)[1]
+                local = np.maximum(problem._all_agents(own).numpy(), floor)
+            highest = max(highest, floor.mean())
+        lowest = lowest if lowest > FLAT * highest else 0.0
         return Curvature(snap(local), float(snap(lowest)), float(snap(highest)))
+
+    def _mean(self, rows: Tensor) -> Tensor:
+        return self._problem._ranks.sum(rows.sum(0)) / self._problem.n
 
 
 def extremes(multiply: Operator, start: Tensor, products: int) -> tuple[Tensor, Tensor]:
@@ -76,7 +91,7 @@ def extremes(multiply: Operator, start: Tensor, products: int) -> tuple[Tensor, 
             rest = rest - overlaps @ known
         vector = _unit(rest[:, 0]) * (rest.norm(dim=2) > rounding * image.norm(dim=2))
     values, vectors = torch.linalg.eigh(projected)
-    in_play = vectors[:, 0].square() > NEGLIGIBLE
+    in_play = vectors[:, 0].square() > rounding  # the others hold next to none of `start`
     return values.where(in_play, torch.inf).amin(1), values[:, -1]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dlearn.optim import EXTRA, NIDS, ATCDIGing, DecentralizedOptimizer, DIGing, PushDIGing
 from dlearn.topology.network import Network
+from dlearn.topology.spectrum import DENSE_LIMIT
 
 # (w, s) -> (b, c), where u = 1 − z solves u² − bu + c = 0. Unlike z, u stays exact near z = 1.
 Quadratic = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -22,7 +23,7 @@ QUADRATICS: dict[type[DecentralizedOptimizer], Quadratic] = {
     NIDS: lambda w, s: (1 - w + s * (1 + w) / 2, (1 - w) / 2),
 }
 # The values of s that are tried, 2% apart.
-GAINS = np.exp2(np.arange(-64 * 32, 6 * 32) / 32)
+GAINS = np.exp2(np.arange(-60 * 32, 6 * 32) / 32)
 # The share of the largest stable step that may be used.
 MARGIN = 0.95
 
@@ -36,12 +37,17 @@ class Modes:
     """How the agents' disagreement dies out under one algorithm on one network."""
 
     def __init__(self, quadratic: Quadratic, network: Network) -> None:
-        decays = _decay(*quadratic(_eigenvalues(network)[:, None], GAINS)).min(0, initial=1)
+        # On a directed graph the modes are not orthogonal, and feed each other: leave room.
+        room = 1 if network.symmetric else 2
+        coefficients = quadratic(_eigenvalues(network)[:, None], room * GAINS)
         # A Hessian whose largest eigenvalue gives s also has smaller ones.
-        self._decays = np.minimum.accumulate(decays)
+        self._decays = np.minimum.accumulate(_decay(*coefficients).min(0, initial=1))
         self._stable_gain = GAINS[self._decays > 0].max(initial=GAINS[0])
         if not network.static:  # An agent that is cut off descends on its own.
-            self._stable_gain = min(self._stable_gain, 2)
+            self._stable_gain = min(self._stable_gain, 2 / room)
+        if network.symmetric and len(network.graphs) > 1 and quadratic is not QUADRATICS[ATCDIGing]:
+            # The average hides a resonance with the cycle, which only ATC-DIGing damps.
+            self._stable_gain = min(self._stable_gain, 2 * (1 - network.spectrum.delta))
 
     def decay(self, gain: float | np.ndarray) -> np.ndarray:
         """The share of the disagreement that a step removes, when s is `gain`."""
@@ -68,12 +74,20 @@ def _decay(b: np.ndarray, c: np.ndarray) -> np.ndarray:
 
 
 def _eigenvalues(network: Network) -> np.ndarray:
-    """Points on the edge of a region that holds the eigenvalues of W other than its 1."""
-    if network.n == 1:
+    """The eigenvalues of W other than its 1, or points on the edge of a region that holds them."""
+    n, cycle = network.n, network.graphs
+    if n == 1:
         return np.empty(0)
     if network.symmetric:
         return np.array(network.spectrum)
-    # Gershgorin's disc, cut off at delta.
-    centre = network.mean_weights.diagonal().min()
-    edge = centre + (1 - centre) * np.exp(1j * np.pi * np.geomspace(1 / network.n, 1, 64))
-    return edge * np.minimum(1, network.spectrum.delta / abs(edge))
+    if n > DENSE_LIMIT:  # Gershgorin's disc, cut off at delta.
+        centre = network.mean_weights.diagonal().min()
+        edge = centre + (1 - centre) * np.exp(1j * np.pi * np.geomspace(1 / n, 1, 64))
+        return edge * np.minimum(1, network.spectrum.delta / abs(edge))
+    # A cycle of graphs acts like one graph whose power is their product.
+    factors = [network.mean_weights] if network.outages else [graph.matrix for graph in cycle]
+    product = np.eye(n)
+    for weights in factors:
+        product = weights @ product
+    values = np.linalg.eigvals(product).astype(complex).round(12)
+    return np.delete(values, abs(values - 1).argmin()) ** (1 / len(factors))

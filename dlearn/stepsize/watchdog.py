@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
-# A run this many times faster than at its calmest is blowing up.
-BLOW_UP = 1000.0
+# A run is blowing up if one step, or its mean step, is this many times the calmest one. Single
+# steps vary widely when links come and go.
+WILD_STEP, WILD_MEAN = 1000.0, 30.0
 # Speed must fall by this factor to count as progress.
 CALMER = 0.9
 # A run that covers at least this share of its path is travelling, not oscillating.
@@ -26,16 +27,21 @@ class Watchdog:
     since: int = 0  # the step of the last verdict other than UNDECIDED
     patience: float = math.inf  # how many steps may pass without progress
 
+    def expect(self, decay: float) -> None:
+        """Wait as long as an error that loses this share per step takes to shrink 20 times."""
+        self.patience = 16 + 3 / decay
+
     def judge(self, step: int, speed: float, distance: float, noise: float) -> Verdict:
         """`distance` is from the last sound point, and `noise` the speed of mere rounding."""
         waited = step - self.since
-        if not speed < BLOW_UP * self.calmest:
+        pace = distance / waited
+        if not (speed < WILD_STEP * self.calmest and pace < WILD_MEAN * self.calmest):
             verdict = Verdict.UNSTABLE
         elif speed <= max(CALMER * self.calmest, noise):
             verdict, self.calmest = Verdict.SOUND, max(speed, noise)
         elif waited < self.patience:
             return Verdict.UNDECIDED
         else:
-            verdict = Verdict.SOUND if distance > STRAIGHT * waited * speed else Verdict.UNSTABLE
+            verdict = Verdict.SOUND if pace > STRAIGHT * speed else Verdict.UNSTABLE
         self.since = step
         return verdict
