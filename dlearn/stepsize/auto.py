@@ -14,6 +14,7 @@ from dlearn.optim import ATCDIGing, DecentralizedOptimizer, DIGing
 from dlearn.problems.base import Problem
 from dlearn.stepsize.curvature import Curvature, Gauge
 from dlearn.stepsize.modes import QUADRATICS, Modes, quadratic_of
+from dlearn.stepsize.shares import Echo, around, share_out
 from dlearn.stepsize.watchdog import Verdict, Watchdog
 from dlearn.topology import Topology
 
@@ -51,12 +52,13 @@ class AutoSteps:
         momentum: float,
     ) -> None:
         network, quadratic = topology._network, quadratic_of(algorithm)
-        self._problem, self._spread = problem, spread
+        self._problem, self._network, self._spread = problem, network, spread
         self._gauge = Gauge(problem, bounds, g)
         # An algorithm without a model gets DIGing's step, the smallest, for the global bounds.
         self._modelled = quadratic is not None
         self._modes = Modes(quadratic or QUADRATICS[DIGing], network)
         self._unequal = quadratic is QUADRATICS[ATCDIGing]
+        self._echo = Echo(network) if self._unequal and Echo.suits(network) else None
         # DGD never comes to rest while its graph or its steps change, and is none the worse.
         self._comes_to_rest = self._modelled or (network.static and not redraw)
         self._caution = 1 - momentum
@@ -138,14 +140,15 @@ class AutoSteps:
         local, lowest, highest = curvature
         if not local.any():  # There is nothing to learn, and any step will do.
             return np.ones_like(local), 1.0
-        # An agent's tracker carries its neighbours' gradients too, so 1/local would be too bold.
-        shares = 1 / (local + local.mean()) if self._unequal else np.ones_like(local)
-        shares /= shares.mean()
-        felt = shares * local
+        shares = share_out(self._network, local) if self._unequal else np.ones_like(local)
+        if self._echo:
+            critical = self._echo.critical_step(shares, local, highest)
+        else:
+            steepest = (local * around(self._network, shares)).max()
+            critical = self._modes.critical_step(highest, steepest)
         # A slow wave of disagreement spans several agents, but not all of them.
-        typical = math.sqrt(highest * felt.mean())
-        limit = self._modes.largest_step(highest, felt.max()) / (1 + self._spread)
-        step = self._modes.fastest_step(lowest, highest, typical, limit)
+        typical = math.sqrt(highest * (shares * local).mean())
+        step = self._modes.fastest_step(lowest, typical, critical / (1 + self._spread))
         return step * shares, float(self._modes.decay(step * typical))
 
     def _back_off(self, step: int) -> None:

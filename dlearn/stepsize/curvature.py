@@ -11,7 +11,7 @@ from dlearn.mixing.consensus import squared_norm
 from dlearn.problems.base import Operator, Problem
 
 LOCAL_PRODUCTS = 5
-POOLED_PRODUCTS = 12
+POOLED_PRODUCTS = 8
 # An eigenvalue below this share of the largest is mostly rounding, and counts as zero.
 FLAT = 1e-10
 
@@ -50,12 +50,12 @@ class Gauge:
             return problem._pooled(hessians, row[0])[None]
 
         probe = torch.from_numpy(np.random.default_rng(0).standard_normal((1, x.shape[1]))).to(x)
-        # Late in a run the gradient holds only flat directions; H·probe adds the steep ones.
-        start, left = _unit(pooled(probe)), 1.0
+        lowest, highest = map(float, extremes(pooled, probe, POOLED_PRODUCTS))
+        left = 1.0
         if (norm := gradient.norm().item()) > self._rounding:
-            start += 2 * gradient / norm
-            left = norm / max(self._first_norm, norm)
-        lowest, highest = (end.item() for end in extremes(pooled, start, POOLED_PRODUCTS))
+            # Any steep direction can blow up, but a flat one is slow only if the error lies in it.
+            lowest, steepest = map(float, extremes(pooled, gradient[None], POOLED_PRODUCTS))
+            highest, left = max(highest, steepest), norm / max(self._first_norm, norm)
         local = self._bounds
         if not self.quadratic:
             # Far from the optimum this Hessian says little of the next (Huber's can be zero), so

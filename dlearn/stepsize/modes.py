@@ -48,21 +48,28 @@ class Modes:
         if network.symmetric and len(network.graphs) > 1 and quadratic is not QUADRATICS[ATCDIGing]:
             # The average hides a resonance with the cycle, which only ATC-DIGing damps.
             self._stable_gain = min(self._stable_gain, 2 * (1 - network.spectrum.delta))
+        # How fast z leaves −1 as the step falls: the mean's does so faster than disagreement's.
+        self._flip = np.interp(network.spectrum.delta, [0, 1 / 3], [2, 0.6])
 
     def decay(self, gain: float | np.ndarray) -> np.ndarray:
         """The share of the disagreement that a step removes, when s is `gain`."""
         return np.interp(gain, GAINS, self._decays)
 
-    def largest_step(self, pooled: float, local: float) -> float:
-        """The mean meets the `pooled` curvature; disagreement may meet the steepest agent's."""
+    def critical_step(self, pooled: float, local: float) -> float:
+        """The largest stable step, if disagreement meets the steepest agent's `local` curvature."""
         gain = self._stable_gain
-        return MARGIN / (local / gain + pooled * max(1 / 2 - 1 / gain, 0))
+        return 1 / (local / gain + pooled * max(1 / 2 - 1 / gain, 0))
 
-    def fastest_step(self, lowest: float, highest: float, typical: float, limit: float) -> float:
-        """The step up to `limit` whose slowest mode is fastest; the largest, if several are."""
-        steps = limit * GAINS[GAINS <= 1][::-1]
-        mean = np.minimum(steps * lowest, 2 - steps * highest)
-        return float(steps[np.minimum(mean, self.decay(steps * typical)).argmax()])
+    def fastest_step(self, lowest: float, typical: float, critical: float) -> float:
+        """The step whose slowest mode is fastest; the largest, if several are.
+
+        Small steps are slow along the `lowest` curvature. Large ones hold the agents apart, by the
+        `typical` curvature, and near the `critical` step the error flips sign and hardly shrinks.
+        """
+        parts = MARGIN * GAINS[GAINS <= 1][::-1]
+        steps = critical * parts
+        decays = [steps * lowest, self.decay(steps * typical), self._flip * (1 - parts)]
+        return float(steps[np.min(decays, axis=0).argmax()])
 
 
 def _decay(b: np.ndarray, c: np.ndarray) -> np.ndarray:

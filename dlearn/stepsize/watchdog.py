@@ -8,7 +8,7 @@ from enum import Enum, auto
 # steps vary widely when links come and go.
 WILD_STEP, WILD_MEAN = 1000.0, 30.0
 # Speed must fall by this factor to count as progress.
-CALMER = 0.9
+CALMER = 0.5
 # A run that covers at least this share of its path is travelling, not oscillating.
 STRAIGHT = 0.25
 
