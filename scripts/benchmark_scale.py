@@ -62,9 +62,8 @@ def logging_cost() -> None:
             for _ in range(3)
         ]
         logged, silent = map(min, zip(*turns, strict=True))
-        print(
-            f"| {agents:,} agents, {steps:,} steps | {logged:.2f} | {silent:.2f} | {logged / silent:.2f} |"
-        )
+        label = f"{agents:,} agents, {steps:,} steps"
+        print(f"| {label} | {logged:.2f} | {silent:.2f} | {logged / silent:.2f} |")
 
 
 PARTS = {"agents": many_agents, "wide": wide_data, "logging": logging_cost}

@@ -82,14 +82,15 @@ def failing_links() -> None:
 
 
 def stable_range() -> None:
-    problem = gaussian(20)
+    problem = gaussian(3)
 
     def largest_stable(algorithm: type, topology: Topology) -> float:
-        low, high = 1e-3, 10.0
+        low, high = 1e-3, 30.0
         while high / low > 1.01:
             middle = (low * high) ** 0.5
             result = solve(problem, topology, algorithm=algorithm, lr=middle, steps=5000)
-            low, high = (middle, high) if result.status == "converged" else (low, middle)
+            stable = result.status != "diverged" and result.history["residual"][-1] < 1
+            low, high = (middle, high) if stable else (low, middle)
         return low * problem.L.max().item()
 
     figure = Figure(figsize=(6.4, 3.4), layout="constrained")

@@ -67,12 +67,12 @@ def test_gradients_curvature_and_optimum_match_autograd(kind, shape, intercept):
 
 @pytest.mark.parametrize("kind", [Ridge, Softmax])
 def test_large_batches_give_the_same_gradients_on_any_number_of_threads(kind):
-    features, targets = draw(kind, [30] * 100, 30)
+    features, targets = draw(kind, [50] * 100, 40)
     problem, threads = kind(features, targets, l2=L2), torch.get_num_threads()
     x = torch.randn(100, problem.dimension, dtype=torch.float64)
     fs = objectives(kind, features, targets, True)
     expected = torch.stack([torch.func.grad(f)(row) for f, row in zip(fs, x, strict=True)])
-    for count in (1, 1, 2, threads):
+    for count in (1, 2, threads):
         torch.set_num_threads(count)
         assert_near(problem.gradients(x), expected)
 
@@ -103,7 +103,9 @@ def test_input_forms_agree():
 def test_memory_follows_the_rows_not_the_widest_agent_or_the_features():
     skewed = Ridge(*draw(Ridge, [5000, *[5] * 99], 2))
     assert sum(batch.real.numel() for batch in skewed._batches) == 5495
-    assert Ridge(*draw(Ridge, [3, 3], 5000))._grams == [None]
+    wide = Ridge(*draw(Ridge, [1, 1], 300_000))  # One Gram matrix would take 720 GB.
+    assert wide.gradients(torch.zeros(2, wide.dimension)).shape == (2, 300_001)
+    assert wide.L.min() > 250_000
 
 
 ROWS = [np.ones((2, 2)), np.ones((2, 2))]

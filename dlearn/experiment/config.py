@@ -10,7 +10,7 @@ from dlearn.errors import InputError, check_count, check_number
 Config = dict[str, Any]
 
 # Where things are. Fingerprints guard what the files hold.
-PLACES = ("data.path", "data.root", "data.download", "topology.path", "device")
+PLACES = ("data.path", "data.root", "data.download", "topology.path", "topology.graphs", "device")
 CHANGEABLE = (*PLACES, "steps", "tol", "checkpoint_every", "log_every", "timeout", "resume")
 CHOICES = {"dtype": (None, "float32", "float64"), "schedule": ("constant", "linear", "cosine")}
 
@@ -26,7 +26,10 @@ def checked(config: Config) -> Config:
     for key in ("agents", "steps", "schedule_steps", "checkpoint_every", "log_every"):
         if config[key] is not None:
             config[key] = check_count(key, config[key], 0 if key == "steps" else 1)
+    check_number("momentum", config["momentum"], below=1)
     check_number("timeout", config["timeout"], low=0.001)
+    if not isinstance(config["lr_redraw"], bool):
+        raise InputError(f"lr_redraw must be true or false, got {config['lr_redraw']!r}")
     for key, allowed in CHOICES.items():
         if config[key] not in allowed:
             names = ", ".join(filter(None, allowed))

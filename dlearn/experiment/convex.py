@@ -1,5 +1,6 @@
 """The linear problems, as the command line runs them."""
 
+import inspect
 import math
 from typing import Any
 
@@ -35,6 +36,8 @@ class ConvexTrainer(ConvexRun):
         for key, default in NEURAL_ONLY.items():
             if config[key] != default:
                 raise InputError(f"{key} is for neural problems, and problem={name} is convex")
+        for key in settings.keys() - inspect.signature(PROBLEMS[name]).parameters.keys():
+            raise InputError(f"problem={name} has no setting problem.{key}")
         if name == "logistic" and data.classes and len(data.classes) > 2:
             raise InputError(
                 f"problem=logistic needs two classes, and the target has {len(data.classes)}: "

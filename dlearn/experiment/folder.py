@@ -30,7 +30,7 @@ def find_restarted(target: Path, by_default: bool, launch: str, config: Config) 
             stored: dict[str, Any] = storage.read_json(folder / CONFIG, "config")
             same = config["resume"] or stored["config"] == config
             if stored.get("launch") == launch and same:
-                return folder
+                return folder.resolve()
     return None
 
 

@@ -99,6 +99,7 @@ def _train(
             if ranks.rank == 0:
                 run_folder = (destination or folder.new_folder(parent)).resolve()
                 stack.enter_context(folder.claimed(run_folder, earlier))
+                log.info("Writing  %s", report.shown(run_folder))
                 recorder = _open(setup, loop, run_folder)
         status = loop.run(run_folder, recorder)
         summary = report.summarise(setup, loop, status)

@@ -75,7 +75,7 @@ class NeuralTrainer:
         if lr == "theorem":
             raise InputError("lr=theorem is for convex problems: use lr=auto or a number")
         if lr == "auto":
-            lr = default_step(algorithm, topology, check_number("momentum", config["momentum"]))
+            lr = default_step(algorithm, topology, config["momentum"])
         self._base_steps = read_steps(lr, topology.n)
         self.optimizer = algorithm(
             self._stack,
@@ -109,8 +109,8 @@ class NeuralTrainer:
         model, data = self._average(), self._data
         sample = slice(None, None, math.ceil(len(data.targets) / LOSS_SAMPLE))
         losses = self._losses(model(self._inputs(data.features[sample])), data.targets[sample])
-        own = torch.tensor([losses.mean().item(), 1], dtype=torch.float64) * len(data.targets)
-        total, rows = self._ranks.sum(own).tolist()
+        held = len(data.targets)
+        total, rows = self._ranks.totals(losses.mean().item() * held, held)
         return {
             "step": self.step,
             "gossip_rounds": self.optimizer._mixer.rounds,
@@ -229,7 +229,7 @@ def default_step(
     """A rule of thumb for standardised inputs: smaller where agents are slow to agree."""
     tolerant = issubclass(algorithm, ATCDIGing | NIDS | DGD)
     reach = min(math.sqrt(1 - topology.delta), 0.5)
-    return (0.2 if tolerant else 0.05) * reach * max(1 - momentum, 0.01)
+    return (0.2 if tolerant else 0.05) * reach * (1 - momentum)
 
 
 def _moments(targets: Tensor, rows: int, ranks: Ranks) -> tuple[float, float]:

@@ -29,7 +29,8 @@ def opening(setup: Setup) -> str:
         "Method": f"{type(optimizer).__name__}, {steps}"
         + (f" (lr={lr})" if isinstance(lr, str) else ""),
     }
-    if data.classes:
+    # A file's reader reports its own classes, and digits name themselves.
+    if data.classes and setup.config["data"]["name"] not in ("file", "digits"):
         mapping = ", ".join(f"{index} = {name}" for index, name in enumerate(data.classes[:12]))
         lines["Classes"] = mapping + (", ..." if len(data.classes) > 12 else "")
     if setup.trainer.step:

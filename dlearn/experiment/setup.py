@@ -36,7 +36,7 @@ class Setup:
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with the run that resumes from it."""
         return {
-            **without(self.config, (*CHANGEABLE, "topology.graphs")),
+            **without(self.config, CHANGEABLE),
             "data fingerprint": self.data.fingerprint,
             "graph fingerprint": self.topology._network.fingerprint,
         }

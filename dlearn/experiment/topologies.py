@@ -84,4 +84,6 @@ class TopologyPlan:
         accepted = inspect.signature(build).parameters
         if self._settings.get("directed") and "directed" not in accepted:
             raise InputError(f"the {build.__name__} topology cannot be directed")
+        if self._settings["weights"] != "metropolis" and "weights" not in accepted:
+            raise InputError(f"the {build.__name__} topology has weights of its own")
         return build(**given, **{k: v for k, v in self._settings.items() if k in accepted})

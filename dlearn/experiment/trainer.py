@@ -61,8 +61,7 @@ def test_metric(
             else:
                 guesses = outputs[:, 0] > 0 if outputs.shape[1] == 1 else outputs.argmax(1)
                 total += (guesses == truth).sum().item()
-    own = [total, len(predictors) * len(data.test_targets)]
-    total, count = ranks.sum(torch.tensor(own, dtype=torch.float64)).tolist()
+    total, count = ranks.totals(total, len(predictors) * len(data.test_targets))
     if not count:
         return {}
     return (

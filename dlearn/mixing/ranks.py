@@ -44,6 +44,12 @@ class Ranks:
     def sum(self, values: Tensor) -> Tensor:
         return self._reduce(values, "SUM")
 
+    def totals(self, *numbers: float) -> list[float]:
+        """The sum of each plain number over the ranks."""
+        if self.size == 1:
+            return list(numbers)
+        return self.sum(torch.tensor(numbers, dtype=torch.float64)).tolist()
+
     def max(self, values: Tensor) -> Tensor:
         return self._reduce(values, "MAX")
 

@@ -79,7 +79,6 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         super().__init__([{"params": [], "agents": group} for group in groups], defaults)
         if not self._slots:
             raise InputError("the optimizer got an empty parameter list")
-        self.state["progress"] = {"step": 0, "active": [], "widths": []}  # type: ignore[index]
         self._refresh()
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
@@ -228,6 +227,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _refresh(self) -> Layout:
         """The layout, built anew if parameters were added, frozen, thawed, cast or moved."""
+        if not self._progress:  # at the start, or after the user cleared the state
+            self._progress.update(step=0, active=[], widths=[])
+            self._layout = None
         if self._layout is None or not self._layout.is_current():
             layout, progress = Layout(self._slots, self._held), self._progress
             if not layout.active:

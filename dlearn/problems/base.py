@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -16,7 +16,7 @@ from dlearn.errors import InputError, check_number
 from dlearn.mixing.ranks import Ranks
 from dlearn.problems import shards
 from dlearn.problems.curvature import gram_range
-from dlearn.problems.kernel import multiply
+from dlearn.problems.kernel import RowProduct
 from dlearn.problems.optimum import minimise
 from dlearn.problems.shards import Batch
 
@@ -85,21 +85,27 @@ class Problem:
 
     def gradients(self, x: Tensor) -> Tensor:
         """Row i is ∇f_i at row i of x, which is [agents, dimension]."""
-        return self._by_batch(self._batch_gradients, x)
+        if x.requires_grad or x.dtype != self._penalty.dtype:
+            x = x.detach().to(self._penalty.dtype)
+        return self._by_batch(self._gradient_maps, x)
 
     def loss(self, w: Tensor) -> float:
         """The pooled objective at the single point w."""
-        weights = w.view(self._outputs, self._columns)
-        total = w.new_zeros(())
-        for batch in self._batches:
-            scores = self._scores(batch, weights.expand(len(batch.agents), -1, -1))
-            total += self._losses(scores, batch.targets).mul_(batch.real).sum()
-        penalty = (self._penalty * weights.square()).sum() / 2
-        return (self._ranks.sum(total) * self._scale / self.n + penalty).item()
+        w, total = w.detach().to(self._penalty), 0.0
+        for batch, (scores, _) in zip(self._batches, self._products, strict=True):
+            losses = self._losses(scores(w.expand(len(batch.agents), -1)), batch.targets)
+            total += losses.mul_(batch.real).sum().item()
+        [total] = self._ranks.totals(total)
+        return total * self._scale / self.n + self._penalties.dot(w * w).item() / 2
 
     def optimum(self) -> Tensor | None:
         """The minimiser of the pooled objective; None if there is none, or more than one."""
         return self._optimum
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy builds its own kernels: these point at this problem's memory."""
+        kernels = ("_products", "_penalties", "_gradient_maps")
+        return {name: value for name, value in self.__dict__.items() if name not in kernels}
 
     def _encode(self, targets: Tensor) -> Tensor:
         """Checked targets, as [rows, outputs]."""
@@ -119,16 +125,11 @@ class Problem:
 
     def _hessians(self, x: Tensor) -> Operator:
         """v -> the matrix whose row i is ∇²f_i(x_i) v_i."""
-        bends = [
-            self._bend(self._scores(batch, self._share(batch, x)), batch.targets)
-            for batch in self._batches
-        ]
-
-        def batch_product(index: int, v: Tensor) -> Tensor:
-            batch = self._batches[index]
-            return self._pull_back(batch, bends[index](self._scores(batch, v)), v)
-
-        return lambda v: self._by_batch(batch_product, v)
+        maps = []
+        for batch, (scores, pull) in zip(self._batches, self._products, strict=True):
+            bend = self._bend(scores(x[batch.agents]), batch.targets)
+            maps.append(partial(self._through, scores, bend, pull))
+        return partial(self._by_batch, maps)
 
     def _pooled(self, per_agent: Operator, w: Tensor) -> Tensor:
         """The mean over all agents of `per_agent`, when each of them is given w."""
@@ -148,7 +149,6 @@ class Problem:
         if (device, dtype) == (self._penalty.device, self._penalty.dtype):
             return self
         moved = copy.copy(self)
-        moved.__dict__.pop("_grams", None)
         moved._penalty = self._penalty.to(device, dtype)
         moved._batches = [
             replace(
@@ -162,27 +162,38 @@ class Problem:
         ]
         return moved
 
-    def _batch_gradients(self, index: int, x: Tensor) -> Tensor:
-        batch = self._batches[index]
-        return self._pull_back(batch, self._slopes(self._scores(batch, x), batch.targets), x)
+    @cached_property
+    def _penalties(self) -> Tensor:
+        return self._penalty.repeat(self._outputs)
 
-    def _scores(self, batch: Batch, x: Tensor) -> Tensor:
-        # Row vectors times matrices: several times faster than matrices times column vectors.
-        return multiply(x, batch.design.mT)
+    @cached_property
+    def _products(self) -> list[tuple[RowProduct, RowProduct]]:
+        """For each batch: from parameters to scores, and from slopes back to parameters."""
+        return [
+            (
+                RowProduct(batch.design.mT, self._outputs, batch.targets.shape),
+                RowProduct(batch.design, self._outputs, (len(batch.agents), -1)),
+            )
+            for batch in self._batches
+        ]
 
-    def _pull_back(self, batch: Batch, slopes: Tensor, x: Tensor) -> Tensor:
-        pulled = multiply(slopes, batch.design, backwards=True)
-        return pulled.mul_(self._scale).addcmul_(x, self._penalty)
+    @cached_property
+    def _gradient_maps(self) -> list[Operator]:
+        pairs = zip(self._batches, self._products, strict=True)
+        return [self._gradient_map(batch, *products) for batch, products in pairs]
 
-    def _share(self, batch: Batch, x: Tensor) -> Tensor:
-        own = x if len(self._batches) == 1 else x.index_select(0, batch.agents)
-        return own.reshape(-1, self._outputs, self._columns)
+    def _gradient_map(self, batch: Batch, scores: Operator, pull: Operator) -> Operator:
+        return partial(self._through, scores, partial(self._slopes, targets=batch.targets), pull)
 
-    def _by_batch(self, compute: Callable[[int, Tensor], Tensor], x: Tensor) -> Tensor:
-        if len(self._batches) == 1:
-            return compute(0, x.reshape(-1, self._outputs, self._columns)).view_as(x)
-        parts = [compute(i, self._share(batch, x)) for i, batch in enumerate(self._batches)]
-        return self._in_agent_order(parts).view_as(x)
+    def _through(self, scores: Operator, middle: Operator, pull: Operator, x: Tensor) -> Tensor:
+        """(n/N)·Aᵀ middle(A x) + penalty·x: the form of both a gradient and a Hessian product."""
+        return pull(middle(scores(x))).mul_(self._scale).addcmul_(x, self._penalties)
+
+    def _by_batch(self, maps: Sequence[Operator], x: Tensor) -> Tensor:
+        if len(maps) == 1:
+            return maps[0](x)
+        pairs = zip(maps, self._batches, strict=True)
+        return self._in_agent_order([one(x.index_select(0, batch.agents)) for one, batch in pairs])
 
     def _in_agent_order(self, parts: Sequence[Tensor]) -> Tensor:
         whole = parts[0].new_empty(len(self._held), *parts[0].shape[1:])

@@ -4,26 +4,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Below this many entries, the call costs more than the product.
-SMALL = 2**16
+# Below this many entries, a second thread gains less than it costs.
+SMALL = 2**17
 
 
-def multiply(rows: Tensor, matrices: Tensor, backwards: bool = False) -> Tensor:
-    """`torch.bmm(rows, matrices)`.
+class RowProduct:
+    """rows -> rows @ matrices + offset, for each agent, reshaped to `shape`.
 
-    The matrices rarely fit in the cache. A pass `backwards` over the agents starts with those
-    that the last pass left there.
+    Row vectors times matrices run several times faster than matrices times column vectors.
     """
-    if (
-        matrices.numel() < SMALL
-        or not matrices.is_cpu
-        or rows.requires_grad
-        or torch.get_num_threads() > 1
-    ):
-        return torch.bmm(rows, matrices)
-    # NumPy's small products are faster on one core, and it can walk backwards.
-    products = rows.new_empty(*rows.shape[:2], matrices.shape[2])
-    order = slice(None, None, -1 if backwards else 1)
-    with np.errstate(all="ignore"):
-        np.matmul(rows.numpy()[order], matrices.numpy()[order], out=products.numpy()[order])
-    return products
+
+    def __init__(
+        self, matrices: Tensor, outputs: int, shape: tuple[int, ...], offset: Tensor | None = None
+    ) -> None:
+        self._matrices, self._offset, self._shape = matrices, offset, shape
+        self._rows = (len(matrices), outputs, matrices.shape[1])
+        self._small = matrices.numel() * outputs < SMALL
+        self._arrays = None
+        if matrices.is_cpu and (outputs == 1 or self._small):
+            self._arrays = matrices.numpy(), None if offset is None else offset.numpy()
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        # On one core, NumPy's products and calls are a quarter faster. It reads the same memory.
+        if self._arrays and (self._small or torch.get_num_threads() == 1):
+            matrices, offset = self._arrays
+            with np.errstate(all="ignore"):
+                products = rows.numpy().reshape(self._rows) @ matrices
+                if offset is not None:
+                    products += offset
+            return torch.from_numpy(products.reshape(self._shape))
+        rows = rows.reshape(self._rows)
+        if self._offset is None:
+            return torch.bmm(rows, self._matrices).view(self._shape)
+        return torch.baddbmm(self._offset, rows, self._matrices).view(self._shape)

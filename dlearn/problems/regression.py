@@ -1,6 +1,5 @@
 """Regression losses. Their intercept is not penalised."""
 
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,7 +10,8 @@ from torch.nn import functional
 from dlearn.errors import InputError, check_number
 from dlearn.problems.base import Operator, Problem
 from dlearn.problems.curvature import gram
-from dlearn.problems.kernel import multiply
+from dlearn.problems.kernel import RowProduct
+from dlearn.problems.shards import Batch
 
 
 class Ridge(Problem):
@@ -19,7 +19,6 @@ class Ridge(Problem):
 
     _penalises_intercept = False
     _loss_curvature = (1.0, 1.0)
-    _backwards = False
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return (scores - targets)[:, 0].square_().div_(2)
@@ -30,25 +29,14 @@ class Ridge(Problem):
     def _bend(self, scores: Tensor, targets: Tensor) -> Operator:
         return lambda change: change
 
-    def _batch_gradients(self, index: int, x: Tensor) -> Tensor:
-        if (known := self._grams[index]) is None:
-            return super()._batch_gradients(index, x)
-        hessians, at_zero = known
-        self._backwards = not self._backwards
-        return multiply(x, hessians, self._backwards).add_(at_zero)
-
-    @cached_property
-    def _grams(self) -> list[tuple[Tensor, Tensor] | None]:
-        """Each agent's Hessian and gradient at zero, where that beats two passes over its rows."""
-        return [
-            (
-                gram(batch.design, self._scale, self._penalty),
-                torch.bmm(batch.targets, batch.design).mul_(-self._scale),
-            )
-            if self._columns <= 2 * batch.design.shape[1]
-            else None
-            for batch in self._batches
-        ]
+    def _gradient_map(self, batch: Batch, scores: Operator, pull: Operator) -> Operator:
+        """The gradient is affine. A stored Hessian beats two passes over the rows, unless wide."""
+        agents, rows, columns = batch.design.shape
+        if columns > 2 * rows:
+            return super()._gradient_map(batch, scores, pull)
+        at_zero = torch.bmm(batch.targets, batch.design).mul_(-self._scale)
+        hessians = gram(batch.design, self._scale, self._penalty)
+        return RowProduct(hessians, 1, (agents, columns), at_zero)
 
 
 class Huber(Problem):
