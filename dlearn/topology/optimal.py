@@ -3,6 +3,7 @@
 Boyd, Diaconis and Xiao, "Fastest Mixing Markov Chain on a Graph", SIAM Review, 2004.
 """
 
+import logging
 import warnings
 
 import numpy as np
@@ -12,7 +13,9 @@ from dlearn.errors import InputError
 from dlearn.topology.links import Links
 from dlearn.topology.weights import metropolis
 
-MAX_AGENTS = 128
+log = logging.getLogger(__name__)
+
+MAX_AGENTS = 100
 
 
 def optimal_weights(links: Links) -> np.ndarray:
@@ -47,10 +50,12 @@ def optimal_weights(links: Links) -> np.ndarray:
         ],
     )
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Accuracy is judged below, on the weights themselves.
+        warnings.simplefilter("ignore")  # It would advise on settings that users cannot reach.
         program.solve(solver=cvxpy.SCS, eps=1e-7, max_iters=10_000)
     if weights.value is None:
         raise InputError(f"the solver found no optimal weights ({program.status})")
+    if program.status != cvxpy.OPTIMAL:
+        log.warning("The solver stopped early, so the weights are only close to optimal.")
 
     # The solver meets its constraints only to a tolerance.
     found = np.maximum(weights.value, 0)

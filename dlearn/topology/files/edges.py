@@ -1,0 +1,105 @@
+"""Edge lists."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import networkx as nx
+
+from dlearn.errors import InputError
+from dlearn.text import (
+    is_plain_number,
+    listing,
+)
+from dlearn.topology.files.rows import Row, not_square, note_unused_weights, to_nodes, to_number
+
+log = logging.getLogger(__name__)
+
+_MISSING = re.compile(r"NaN|nan|[nN]/[aA]|NULL|null|-?inf|\?|#.+|")
+_SOURCE = re.compile(r"(source|src|from|start|origin|sender|tail|von)([ _.]?(node|id|name))*")
+_TARGET = re.compile(
+    r"(target|dst|dest|destination|to|end|receiver|head|nach)([ _.]?(node|id|name))*"
+)
+
+
+def read_edges(path: Path, rows: list[Row], directed: bool, insist: bool) -> nx.Graph:
+    header = [cell.casefold() for cell in rows[0].cells] if _has_header(path, rows) else []
+    rows = rows[bool(header) :]
+    if not rows:
+        raise InputError(f"{path} holds no links below its header")
+    source, target = named_ends(header) or (0, 1)
+    width = len(header or rows[0].cells)
+    if width > 3 and not (insist or named_ends(header)):
+        raise not_square(path, rows)
+    weight = header.index("weight") if "weight" in header else None if header or width != 3 else 2
+    links: list[tuple[str, str, bool]] = []
+    for line, cells in rows:
+        ends = [cells[end] if end < len(cells) else "" for end in (source, target)]
+        ragged = len(cells) > width if header else len(cells) != width
+        if (
+            ragged
+            or any(map(_MISSING.fullmatch, ends))
+            or any(to_number(end) % 1 > 0 for end in ends)
+        ):
+            raise InputError(
+                f"{path}, line {line}: {listing(cells, 5)} is not one link like the others. Write "
+                "two nodes on each line, with a comma between them if their names hold spaces"
+            )
+        strength = 1.0 if weight is None or weight >= len(cells) else to_number(cells[weight])
+        if math.isnan(strength) and not (header or insist):
+            raise InputError(
+                f"{path}, line {line}: {cells[2]!r} is not a weight. Put a comma between names "
+                "that hold spaces, or set topology.format=edges to use the first two columns alone"
+            )
+        links.append((ends[0], ends[1], strength != 0))
+    if width > 2:
+        note_unused_weights(path)
+    names = list(dict.fromkeys(end for link in links for end in link[:2]))
+    node = dict(zip(names, to_nodes(names), strict=True))
+    spellings = Counter(name.casefold() for name in names)
+    if alike := [name for name in names if spellings[name.casefold()] > 1]:
+        log.warning(f"{path}: {listing(alike)} differ only in letter case, and are separate nodes")
+    words = [name for name in names if not is_plain_number(name)]
+    if 0 < 2 * len(words) < len(names):
+        log.warning(f"{path}: the nodes are numbers, except {listing(words)}")
+    graph = nx.empty_graph(node.values(), nx.DiGraph if directed else nx.Graph)
+    graph.add_edges_from((node[u], node[v]) for u, v, linked in links if linked)
+    return graph
+
+
+def named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
+    """Where a header puts the source and the target, if it uses such words."""
+    source, target = (
+        next((i for i, cell in enumerate(cells) if word.fullmatch(cell.casefold())), None)
+        for word in (_SOURCE, _TARGET)
+    )
+    return None if source is None or target is None else (source, target)
+
+
+def _has_header(path: Path, rows: list[Row]) -> bool:
+    line, first = rows[0]
+    nodes = {cell for row in rows[1:] for cell in row.cells[:2]}
+    if nodes.intersection(first[:2]):
+        return False
+    if named_ends(first) or not nodes:
+        return named_ends(first) is not None
+    if any(map(is_plain_number, first[:2])):
+        return False
+    stems = {re.sub(r"[ _.-]?[12abij]$", "", cell.casefold()) for cell in first[:2]}
+    stem = stems.pop()
+    paired = not stems and len(stem) > 1 and not any(n.casefold().startswith(stem) for n in nodes)
+    weighted = (
+        len(first) > 2 and math.isnan(to_number(first[2])) and is_plain_number(rows[1].cells[-1])
+    )
+    if paired or weighted or first[:2] == ["u", "v"] or all(map(is_plain_number, nodes)):
+        return True
+    log.warning(
+        f"{path}, line {line}: {listing(first[:2])} is read as a link. If it is a header, "
+        "start the line with #"
+    )
+    return False
