@@ -24,7 +24,7 @@ BACK_OFF = 0.6
 # By then the steps are 1e-14 of the predicted ones, so their size is not the trouble.
 MAX_BACKOFFS = 64
 # The fewest and the most steps between two reviews.
-SHORTEST_WAIT, LONGEST_WAIT = 4, 128
+SHORTEST_WAIT, LONGEST_WAIT = 4, 64
 
 
 class AutoSteps:
@@ -62,14 +62,13 @@ class AutoSteps:
         # DGD never comes to rest while its graph or its steps change, and is none the worse.
         self._comes_to_rest = self._modelled or (network.static and not redraw)
         self._caution = 1 - momentum
-        self._watchdog = Watchdog()
+        self._watchdog = Watchdog(calmest=0.0)
         self.backoffs = 0
         self._fit(x, g)
         # A quadratic's curvature is constant, but a later gradient shows its flat side better.
         self._next_fit = 64 if self._gauge.quadratic else SHORTEST_WAIT
         self.next_review = SHORTEST_WAIT
-        first_move = self._largest * problem._ranks.sum(squared_norm(g)).sqrt().item()
-        self._watchdog.calmest = first_move or math.inf
+        self._watchdog.calmest = self._largest * problem._ranks.sum(squared_norm(g)).sqrt().item()
 
     @property
     def products(self) -> int:

@@ -7,6 +7,7 @@ the error by a root z of a quadratic in s = αh. The agents' mean moves by z = 1
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from dlearn.optim import EXTRA, NIDS, ATCDIGing, DecentralizedOptimizer, DIGing, PushDIGing
 from dlearn.topology.network import Network
@@ -26,6 +27,7 @@ QUADRATICS: dict[type[DecentralizedOptimizer], Quadratic] = {
 GAINS = np.exp2(np.arange(-60 * 32, 6 * 32) / 32)
 # The share of the largest stable step that may be used.
 MARGIN = 0.95
+KRYLOV_SIZE = 32
 
 
 def quadratic_of(algorithm: type[DecentralizedOptimizer]) -> Quadratic | None:
@@ -53,7 +55,7 @@ class Modes:
 
     def decay(self, gain: float | np.ndarray) -> np.ndarray:
         """The share of the disagreement that a step removes, when s is `gain`."""
-        return np.interp(gain, GAINS, self._decays)
+        return np.asarray(np.interp(gain, GAINS, self._decays))
 
     def critical_step(self, pooled: float, local: float) -> float:
         """The largest stable step, if disagreement meets the steepest agent's `local` curvature."""
@@ -81,20 +83,29 @@ def _decay(b: np.ndarray, c: np.ndarray) -> np.ndarray:
 
 
 def _eigenvalues(network: Network) -> np.ndarray:
-    """The eigenvalues of W other than its 1, or points on the edge of a region that holds them."""
-    n, cycle = network.n, network.graphs
+    """The eigenvalues of W other than its 1, or the outermost of them."""
+    n = network.n
     if n == 1:
         return np.empty(0)
     if network.symmetric:
         return np.array(network.spectrum)
-    if n > DENSE_LIMIT:  # Gershgorin's disc, cut off at delta.
-        centre = network.mean_weights.diagonal().min()
-        edge = centre + (1 - centre) * np.exp(1j * np.pi * np.geomspace(1 / n, 1, 64))
-        return edge * np.minimum(1, network.spectrum.delta / abs(edge))
     # A cycle of graphs acts like one graph whose power is their product.
-    factors = [network.mean_weights] if network.outages else [graph.matrix for graph in cycle]
-    product = np.eye(n)
-    for weights in factors:
-        product = weights @ product
-    values = np.linalg.eigvals(product).astype(complex).round(12)
-    return np.delete(values, abs(values - 1).argmin()) ** (1 / len(factors))
+    cycle = [network.mean_weights] if network.outages else [one.matrix for one in network.graphs]
+
+    def mix(columns: np.ndarray) -> np.ndarray:
+        for weights in cycle:
+            columns = weights @ columns
+        return columns - columns.mean(0)  # This turns the eigenvalue 1 into 0, and keeps the rest.
+
+    if n <= DENSE_LIMIT:
+        values = np.linalg.eigvals(mix(np.eye(n) - 1 / n))
+    else:  # The powers of a random vector span the directions that last longest.
+        powers = [np.random.default_rng(0).standard_normal(n)]
+        for _ in range(KRYLOV_SIZE):
+            powers.append(mix(powers[-1]))
+        basis = linalg.orth(np.stack(powers[1:], axis=1), rcond=1e-6)
+        values = np.linalg.eigvals(basis.T @ mix(basis))
+        # They may miss the slowest one, and none is truly larger than that.
+        delta = network.spectrum.delta
+        values = np.append(values[abs(values) < delta], delta if network.static else 0)
+    return values.astype(complex).round(12) ** (1 / len(cycle))

@@ -23,7 +23,7 @@ class Verdict(Enum):
 class Watchdog:
     """Judges by speed, the length of one step of all the agents: at a limit it falls to zero."""
 
-    calmest: float = math.inf
+    calmest: float  # the speed of the last progress, and at first that of the first step
     since: int = 0  # the step of the last verdict other than UNDECIDED
     patience: float = math.inf  # how many steps may pass without progress
 
@@ -35,7 +35,7 @@ class Watchdog:
         """`distance` is from the last sound point, and `noise` the speed of mere rounding."""
         waited = step - self.since
         pace = distance / waited
-        if not (speed < WILD_STEP * self.calmest and pace < WILD_MEAN * self.calmest):
+        if not (speed <= WILD_STEP * self.calmest and pace <= WILD_MEAN * self.calmest):
             verdict = Verdict.UNSTABLE
         elif speed <= max(CALMER * self.calmest, noise):
             verdict, self.calmest = Verdict.SOUND, max(speed, noise)
