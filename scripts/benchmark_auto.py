@@ -1,7 +1,7 @@
 """Counts the steps that lr="auto" needs, against the best equal step of a fine grid.
 
-python scripts/benchmark_auto.py tuning    # the cases that the rule was tuned on
-python scripts/benchmark_auto.py fresh     # other seeds and sizes
+python scripts/benchmark_auto.py tuning-a   # or tuning-b: cases that the rule was tuned on
+python scripts/benchmark_auto.py fresh      # other seeds and sizes
 """
 
 import argparse
@@ -28,7 +28,11 @@ PROBLEMS = {"ridge": Ridge, "logistic": Logistic, "softmax": Softmax}
 REAL_DATA = {"ridge": "diabetes", "logistic": "breast_cancer", "softmax": "digits"}
 GRAPHS = ("ring", "star", "grid", "random", "complete")
 # Each set's seed, and the numbers of agents that it draws from.
-SETS = {"tuning": (0, (4, 8, 16, 32, 64)), "fresh": (1, (5, 6, 12, 20, 30, 42, 56))}
+SETS = {
+    "tuning-a": (0, (4, 8, 16, 32, 64)),
+    "tuning-b": (1, (5, 6, 12, 20, 30, 42, 56)),
+    "fresh": (2, (7, 9, 10, 15, 24, 36, 49)),
+}
 
 Shards = list[np.ndarray]
 

@@ -45,11 +45,14 @@ class Echo:
     def critical_step(self, shares: np.ndarray, local: np.ndarray, pooled: float) -> float:
         """Of the mean step. `pooled` is the largest eigenvalue of the agents' mean Hessian."""
         loop, roots = (self._echo * shares) @ self._echo, np.sqrt(local)
-        # Agents that are steep in different directions are far less steep on average. So some
-        # part of the matrix, which only takes the agents' mean, is better bounded by `pooled`.
+        # Agents that are steep in different directions excite each other less. The mean Hessian
+        # shows how far that is so; neighbours may be more alike, so only half of it is believed.
+        alike = np.full_like(loop, (1 + min(pooled / local.mean(), 1)) / 2)
+        np.fill_diagonal(alike, 1)
+        stiffness = np.outer(roots, roots) * alike
+        # Some part of the loop only takes the agents' mean, for which `pooled` is exact.
         bounds = [
-            np.linalg.eigvalsh(roots[:, None] * (loop - part / len(local)) * roots)[-1]
-            + part * pooled
+            np.linalg.eigvalsh((loop - part / len(local)) * stiffness)[-1] + part * pooled
             for part in (0, 0.25, 0.5, 0.75, 1)
         ]
         return 2 / max(float(snap(min(bounds))), pooled)
