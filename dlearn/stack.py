@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import logging
 from collections.abc import Callable
 from operator import itemgetter
@@ -14,10 +13,16 @@ from torch.func import functional_call, vmap
 from torch.utils._pytree import tree_map, tree_map_only
 
 from dlearn.errors import InputError, check_count
-from dlearn.mixing.consensus import average, filled_copy, named_tensors
+from dlearn.mixing.consensus import average, copy_module, filled_copy, named_tensors
 from dlearn.mixing.ranks import Ranks
 
 log = logging.getLogger(__name__)
+
+# Recurrent layers have no batching rule. vmap joins the agents' embedding tables into one, where
+# padding_idx and the range check no longer hold.
+UNBATCHABLE = (nn.RNNBase, nn.RNNCellBase, nn.Embedding, nn.EmbeddingBag)
+# Tells an optimizer that a parameter stacks this many agents, in whatever group it comes.
+AGENTS_MARK = "_dlearn_agents"
 
 
 class AgentStack(nn.Module):
@@ -36,16 +41,17 @@ class AgentStack(nn.Module):
         self.n = check_count("the number of agents", n)
         if any(nn.parameter.is_lazy(tensor) for tensor in named_tensors(model).values()):
             raise InputError("the model has lazy parameters: run one batch through it first")
-        self.module = copy.deepcopy(model)
+        self.module = copy_module(model)
         self.training = model.training
         for tensor in named_tensors(self.module).values():
             tensor.data = torch.stack([tensor.data] * self.n)
         self._places = _places(self.module)
-        # Recurrent layers have no batching rule, and vmap makes sparse gradients fail late.
-        self._batched = not any(
-            isinstance(part, nn.RNNBase | nn.RNNCellBase) or getattr(part, "sparse", False) is True
-            for part in model.modules()
-        )
+        self._batched = not any(isinstance(part, UNBATCHABLE) for part in model.modules())
+        self._mark()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._mark()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         tree_map_only(Tensor, self._check_input, (args, kwargs))
@@ -74,6 +80,10 @@ class AgentStack(nn.Module):
         """A model with the agents' mean parameters and buffers; counters take their largest."""
         return self._reduced(lambda tensor: average(tensor, self.n, Ranks()))
 
+    def _mark(self) -> None:
+        for parameter in self.parameters():
+            setattr(parameter, AGENTS_MARK, self.n)
+
     def _reduced(self, reduce: Callable[[Tensor], Tensor]) -> nn.Module:
         tensors = named_tensors(self.module)
         return filled_copy(self.module, {name: reduce(value) for name, value in tensors.items()})
@@ -97,9 +107,10 @@ class AgentStack(nn.Module):
             }
             inputs = tree_map_only(Tensor, itemgetter(agent), (args, kwargs))
             outputs.append(self._call(own, *inputs))
-        return tree_map(
-            lambda *each: torch.stack(each) if isinstance(each[0], Tensor) else each[0], *outputs
-        )
+            for name, tensor in own.items():
+                if tensor.data_ptr() != (home := tensors[name].data[agent]).data_ptr():
+                    home.copy_(tensor.data)  # The module assigned to `.data`.
+        return tree_map(_stack_outputs, *outputs)
 
     def _check_input(self, inputs: Tensor) -> None:
         if inputs.shape[:1] != (self.n,):
@@ -107,6 +118,17 @@ class AgentStack(nn.Module):
                 f"a stack of {self.n} agents takes inputs of shape [{self.n}, batch, ...], "
                 f"got {list(inputs.shape)}"
             )
+
+
+def _stack_outputs(first: Any, *others: Any) -> Any:
+    if isinstance(first, Tensor):
+        return torch.stack([first, *others])
+    if isinstance(first, int | float | str | None) and all(other == first for other in others):
+        return first
+    raise InputError(
+        f"a stack cannot join the agents' outputs of type {type(first).__name__}: return "
+        "tensors, alone or in tuples, lists and dicts, or use a list of models"
+    )
 
 
 def _places(module: nn.Module) -> dict[str, str]:
@@ -124,11 +146,11 @@ def _places(module: nn.Module) -> dict[str, str]:
 
 
 class _Rows(torch.autograd.Function):
-    """`unbind`, but it accepts sparse gradients, which embeddings can give."""
+    """`unbind`, but each row has its own version count, and its gradient may be sparse."""
 
     @staticmethod
     def forward(ctx: Any, stacked: Tensor) -> tuple[Tensor, ...]:
-        return tuple(row.clone() for row in stacked)
+        return tuple(row.data for row in stacked)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:

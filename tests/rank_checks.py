@@ -150,6 +150,15 @@ def a_stalled_neighbour_is_named(rank):
             optimizer.step()
 
 
+def different_optimizers_never_mix(rank):
+    group = dist.new_group([0, 1])
+    if rank < 2:
+        options = {"process_group": group, "timeout": 0.5}
+        optimizers = [DGD(nn.Linear(1, 1), Topology.ring(2), 0.1, **options) for _ in range(2)]
+        with pytest.raises(ConnectionError, match="out of step"):
+            optimizers[rank].step()
+
+
 if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=timedelta(seconds=120))
     rank, size = dist.get_rank(), dist.get_world_size()
@@ -160,6 +169,8 @@ if __name__ == "__main__":
     disagreements_fail_on_every_rank(rank, size)
     missing_and_overflowing_gradients_count_as_zero(rank, size)
     a_stalled_neighbour_is_named(rank)
+    if size == 2:
+        different_optimizers_never_mix(rank)
     dist.barrier()
     print(f"rank {rank} passed", flush=True)
     dist.destroy_process_group()

@@ -95,9 +95,16 @@ def test_extra_refuses_unequal_steps_whenever_they_come():
     with pytest.raises(ValueError, match=r"unequal steps.*NIDS"):
         EXTRA(params, Topology.ring(2), [0.1, 0.2])
     optimizer = EXTRA(params, Topology.ring(2), 0.1)
-    optimizer.param_groups[0]["lr"] = [0.1, 0.2]
+    with pytest.raises(ValueError, match="unequal steps"):
+        optimizer.step_sizes = [0.1, 0.2]
+    optimizer.param_groups[0]["lr_ratios"] = torch.tensor([0.5, 1])
     with pytest.raises(ValueError, match="unequal steps"):
         optimizer.step()
+
+
+def test_nids_refuses_an_agent_that_cannot_move():
+    with pytest.raises(ValueError, match="agent 1, whose step is 0"):
+        solve(Ridge(*data(2)), Topology.ring(2), algorithm=NIDS, lr=[0.1, 0])
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,22 @@ def test_resuming_into_another_folder_leaves_the_first(command):
     assert_same_run(second, command(*CONVEX, "steps=60").folder)
 
 
+def test_rivals_resume_too(command):
+    folder = command("+rivals.nids=0.1", "steps=10").folder
+    command(f"resume={folder}", "steps=30", folder=None)
+    assert weights(folder / "nids").equal(
+        weights(command("algorithm=nids", "lr=0.1", "steps=30").folder)
+    )
+
+
+def test_a_resumed_run_that_diverges_keeps_the_earlier_model(command):
+    folder = command("data=diabetes", "lr=5", "steps=2").folder
+    earlier = (folder / "model.pt").read_bytes()
+    command(f"resume={folder}", "steps=99", code=1, folder=None)
+    assert (folder / "model.before_divergence.pt").read_bytes() == earlier
+    assert not (folder / "model.pt").exists()
+
+
 def test_a_converged_run_stays_put_unless_the_tolerance_tightens(command):
     folder = command("data=diabetes", "tol=1e-4").folder
     steps = summary(folder)["steps"]
@@ -151,6 +167,7 @@ def test_a_mismatch_is_refused(command, tmp_path):
 
     assert "topology.name=ring" in refusal("topology=star")
     assert "lr=auto" in refusal("lr=0.1")
+    assert "cannot resume" in refusal("experiment=paper")
     assert "at step 9" in refusal("steps=5")
     with FileLock(folder / ".lock"):
         assert "another process" in refusal("steps=12")

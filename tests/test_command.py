@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 from sklearn import datasets, linear_model
-from support import summary
+from support import assert_near, summary, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
@@ -144,6 +144,10 @@ def test_graph_files_alone_and_in_a_sequence(command, tmp_path):
         ("data=mnist", "train-images-idx3-ubyte"),
         ("problem=custom problem._target_=nowhere.Net", "cannot be imported"),
         ("+rivals.adam=0.1", "not an algorithm"),
+        ("topology.directed=no", "true or false"),
+        ("+step=10", "no setting step"),
+        ("~lr", "cannot be removed"),
+        ("+problem.depth=3", "no setting problem.depth"),
         ("resume=nowhere", "no config.json"),
     ],
 )
@@ -151,6 +155,22 @@ def test_bad_input_is_named_before_any_work(command, settings, message):
     result = command(*settings.split(), code=1)
     assert message in result.err
     assert not list(result.folder.iterdir())
+
+
+@pytest.mark.parametrize(
+    "setting", ["step=3", "topology=blob", "lr=${nothing}", "hydra.run.dir=file"]
+)
+def test_hydras_own_errors_are_short(command, tmp_path, setting):
+    (tmp_path / "file").touch()
+    assert 1 < len(command(setting, code=1, folder=None).err.splitlines()) < 25
+
+
+def test_a_target_far_from_zero_still_gets_its_weights(command, tmp_path):
+    features = np.random.default_rng(0).normal(size=(60, 2))
+    rows = np.column_stack([features, 1.7e9 + features @ [1, 2]])
+    np.savetxt(tmp_path / "dates.csv", rows, "%.8f", ",", header="a,b,y", comments="")
+    folder = command("data=file", "data.path=dates.csv", "data.target=y", "problem.l2=0").folder
+    assert_near(weights(folder), [1, 2, 1.7e9], 1e-5)
 
 
 def test_divergence_keeps_its_metrics_and_no_model(command):
@@ -211,6 +231,7 @@ def test_a_network_learns_a_quantity_and_classes(command):
     digits = command("data=digits", "problem=mlp", "partition=sorted", "agents=5", "steps=200")
     assert summary(digits.folder)["agents_test_accuracy"] > 0.9
     assert "diverged" in command("data=diabetes", "problem=mlp", "lr=30", code=1).err
+    assert "diverged" in command("data=diabetes", "problem=mlp", "lr=1e30", "steps=1", code=1).err
 
 
 @pytest.mark.parametrize("problem", ["auto", "cnn", "softmax"])

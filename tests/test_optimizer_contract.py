@@ -132,7 +132,7 @@ def test_the_limit_survives_a_change_midway(algorithm, change):
     elif change == "edit":
         models[1].load_state_dict(nn.Linear(3, 1).state_dict())
     elif change == "new steps":
-        optimizer.param_groups[0]["lr"] = steps_for(algorithm, N, 0.08)[::-1]
+        optimizer.step_sizes = steps_for(algorithm, N, 0.08)[::-1]
     for model in models:
         model.bias.requires_grad_()
         if change == "cast":
@@ -219,6 +219,42 @@ def test_frozen_parameters_stay_untouched(algorithm):
     train(models, optimizer, 3)
     assert rows(heads).equal(frozen)
     assert not rows(models).equal(before)
+
+
+@every
+def test_a_parameter_thaws_with_the_state_that_it_froze_with(algorithm):
+    """Two separable parameters that take turns end as if each had trained alone."""
+    x = [[torch.zeros(2, dtype=torch.float64, requires_grad=True) for _ in "ab"] for _ in range(N)]
+    lr = steps_for(algorithm, N)
+    optimizer = algorithm(x, RING, lr)
+    for turn in [0, 1] * 6:
+        for agent, own in enumerate(x):
+            own[turn].requires_grad_().grad = own[turn].detach() - agent
+            own[1 - turn].requires_grad_(False)
+        optimizer.step()
+        optimizer.load_state_dict(optimizer.state_dict())
+    expected = TRANSCRIPTIONS[algorithm.__name__](
+        lambda k: RING.matrix().numpy(),
+        lambda x: x - np.arange(N)[:, None],
+        np.zeros((N, 2)),
+        np.array(lr)[:, None],
+        6,
+    )
+    assert_near(torch.stack([own[0] for own in x]).detach(), expected)
+
+
+def test_a_step_in_inference_mode_and_a_cleared_state():
+    models, optimizer = build(ATCDIGing)
+    backward(models)
+    with torch.inference_mode():
+        optimizer.step()
+    train(models, optimizer, 2)
+    assert rows(models).equal(plain(ATCDIGing, 3))
+    twins = copy.deepcopy(models)
+    optimizer.state.clear()
+    train(models, optimizer, 2)
+    train(twins, ATCDIGing(twins, RING, optimizer.step_sizes), 2)
+    assert_near(rows(models), rows(twins))
 
 
 @every
@@ -410,6 +446,14 @@ def partly_frozen():
         ({"params": [*copies(small_network(), 3), nn.Linear(3, 1)]}, "same shapes: agent 3"),
         ({"params": partly_frozen()}, "frozen on agent 2"),
         ({"lr": [0.1, 0.1]}, "2 step sizes for 4 agents"),
+        (
+            {
+                "params": [{"params": [nn.Linear(1, 1)], "maximize": True}],
+                "topology": Topology.ring(1),
+            },
+            "maximize",
+        ),
+        ({"params": [nn.LazyLinear(1) for _ in range(N)]}, "lazy"),
         ({"lr": -1}, "not negative, got -1"),
         ({"lr": [0.1, math.nan, 0.1, 0.1]}, "nan for agent 1"),
         ({"lr": math.inf}, "finite"),

@@ -1,9 +1,12 @@
+import copy
+
 import pytest
 import torch
-from support import ALGORITHMS, assert_near, batch, copies, rows, small_network, steps_for, train
+from support import ALGORITHMS, assert_near, batch, rows, small_network, steps_for, train
 from torch import nn
 
 from dlearn import AgentStack, ATCDIGing, Topology
+from dlearn.mixing.consensus import copy_module
 
 N = 3
 
@@ -34,12 +37,26 @@ class Branching(nn.Module):
 class Words(nn.Module):
     def __init__(self, sparse):
         super().__init__()
-        self.table, self.out = nn.Embedding(2, 3, sparse=sparse), nn.Linear(3, 2)
+        self.table, self.out = (
+            nn.Embedding(2, 3, 0, 0.5 if sparse else None, sparse=sparse),
+            nn.Linear(3, 2),
+        )
         if not sparse:
             self.out.weight = self.table.weight
 
     def forward(self, inputs):
         return self.out(self.table((inputs > 0).long()).mean(1))[:, :1]
+
+
+class Stateful(nn.Linear):
+    def __init__(self):
+        super().__init__(3, 1)
+        self.register_buffer("level", torch.zeros(()))
+
+    def forward(self, inputs):
+        if self.training:
+            self.level.data = 0.9 * self.level.data + inputs.mean()
+        return super().forward(inputs) - self.level
 
 
 def with_frozen_layer():
@@ -60,6 +77,8 @@ MODELS = {
     "branching": Branching,
     "tied": lambda: Words(sparse=False),
     "sparse": lambda: Words(sparse=True),
+    "assigns to data": Stateful,
+    "weight norm": lambda: nn.utils.weight_norm(nn.Linear(3, 1)),
     "frozen": with_frozen_layer,
     "reused": with_reused_layer,
 }
@@ -70,10 +89,11 @@ MODELS = {
     [(one, small_network) for one in ALGORITHMS]
     + [pytest.param(ATCDIGing, make, id=name) for name, make in MODELS.items()],
 )
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
 def test_a_stack_trains_like_a_list(algorithm, make):
     torch.manual_seed(0)
     model, lr = make().double(), steps_for(algorithm, N)
-    models, stack = copies(model, N), AgentStack(model, N)
+    models, stack = [copy_module(model) for _ in range(N)], AgentStack(model, N)
     listed, stacked = (algorithm(params, Topology.path(N), lr) for params in (models, stack))
     inputs, targets = (torch.stack(part) for part in zip(*map(batch, range(N)), strict=True))
     train(models, listed, 6)
@@ -111,5 +131,22 @@ def test_misuse_is_named():
         stack(torch.zeros(N, 5, 7, dtype=torch.float64))
     with pytest.raises(IndexError, match="no agent 3"):
         stack.agent(3)
-    with pytest.raises(ValueError, match="AgentStack itself"):
-        ATCDIGing(stack.parameters(), Topology.ring(N), 0.1)
+    with pytest.raises(ValueError, match="mixes an AgentStack"):
+        ATCDIGing([stack, small_network()], Topology.ring(2), 0.1)
+
+    class Policy(nn.Module):
+        def forward(self, inputs):
+            return torch.distributions.Normal(inputs, 1)
+
+    with pytest.raises(ValueError, match="type Normal"):
+        AgentStack(Policy(), N)(torch.zeros(N, 1))
+
+
+def test_stacks_may_come_in_groups_and_in_lists():
+    body, head = AgentStack(nn.Linear(1, 1), 2), copy.deepcopy(AgentStack(nn.Linear(1, 1), 2))
+    before = rows([body, head])
+    ATCDIGing([body, head], Topology.ring(2), 0.1).step()
+    assert rows([body, head]).equal(before)
+    groups = [{"params": body.parameters(), "weight_decay": 1}, {"params": head.parameters()}]
+    ATCDIGing(groups, Topology.ring(2), 0.1).step()
+    assert_near(rows([body, head]), before * torch.tensor([[0.9], [1]]), 1e-6)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,8 @@ def read_new_rows(
 
     names = [column.name for column in schema.columns]
     text = [column.name for column in schema.columns if column.categories is not None]
-    table = read_table(path, Options.from_settings(settings, names, text))
+    options = replace(Options.from_settings(settings, names, text), usual_decimal=schema.decimal)
+    table = read_table(path, options)
     _check_columns(table, names, schema.target)
     check_size(path, len(table.rows), len(preprocessing.mean), "predict in parts")
     impute = settings["missing"] == "impute" if settings.get("missing") else schema.impute

@@ -42,6 +42,7 @@ class Schema:
     target: str = "target"
     classes: list[str] | None = None
     impute: bool = False
+    decimal: str | None = None  # the decimal mark, if the user had to name it
 
     @property
     def feature_names(self) -> list[str] | None:

@@ -1,16 +1,19 @@
 """`dlearn-train`: Hydra composes the settings, and faults become a few lines and an exit code."""
 
 import logging
+import os
 import signal
 import sys
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from dlearn.errors import InputError
+from dlearn.experiment.config import typed_keys
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.
@@ -26,7 +29,13 @@ def main() -> None:
         if codes[-1] > 128:
             sys.exit(codes[-1])
 
-    job()
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, where it would print a traceback.
+    try:
+        job()
+    except (HydraException, OmegaConfBaseException, OSError) as error:
+        message = str(error).split("\nTo append")[0].split("\nConfig search path")[0]
+        print(f"Error: {message.strip()}\nSee --help for the settings.", file=sys.stderr)
+        codes.append(1)
     sys.exit(max(codes))
 
 
@@ -44,7 +53,7 @@ def _run(settings: DictConfig) -> int:
     try:
         config = OmegaConf.to_container(settings, resolve=True, throw_on_missing=True)
         assert isinstance(config, dict)
-        typed = [override.partition("=")[0].lstrip("+~") for override in overrides]
+        typed = typed_keys(overrides)
         target = Path(hydra_settings.runtime.output_dir)
         return run_job({str(k): v for k, v in config.items()}, typed, target, by_default)
     except (InputError, OSError, OmegaConfBaseException) as error:

@@ -12,6 +12,7 @@ Config = dict[str, Any]
 # Where things are. Fingerprints guard what the files hold.
 PLACES = ("data.path", "data.root", "data.download", "topology.path", "topology.graphs", "device")
 CHANGEABLE = (*PLACES, "steps", "tol", "checkpoint_every", "log_every", "timeout", "resume")
+SWITCHES = ("lr_redraw", "topology.directed", "problem.intercept", "data.download")
 CHOICES = {"dtype": (None, "float32", "float64"), "schedule": ("constant", "linear", "cosine")}
 
 
@@ -27,9 +28,10 @@ def checked(config: Config) -> Config:
         if config[key] is not None:
             config[key] = check_count(key, config[key], 0 if key == "steps" else 1)
     check_number("momentum", config["momentum"], below=1)
-    check_number("timeout", config["timeout"], low=0.001)
-    if not isinstance(config["lr_redraw"], bool):
-        raise InputError(f"lr_redraw must be true or false, got {config['lr_redraw']!r}")
+    check_number("timeout", config["timeout"], 1e-3, 1e6)
+    for key, value in flatten(config).items():
+        if key in SWITCHES and not isinstance(value, bool):
+            raise InputError(f"{key} must be true or false, got {value!r}")
     for key, allowed in CHOICES.items():
         if config[key] not in allowed:
             names = ", ".join(filter(None, allowed))
@@ -42,6 +44,20 @@ def checked(config: Config) -> Config:
             _absolute(one) if os.path.isfile(str(one)) else one for one in graphs
         ]
     return config
+
+
+def typed_keys(overrides: list[str]) -> list[str]:
+    """The keys on the command line. Hydra would let + add a misspelt one, and ~ remove any."""
+    keys = []
+    for override in overrides:
+        written = override.partition("=")[0]
+        keys.append(key := written.lstrip("+~"))
+        is_open = key.startswith(("rivals", "hydra", "experiment"))
+        if written == f"~{key}" and not is_open:
+            raise InputError(f"{key} cannot be removed")
+        if written == f"+{key}" and not (is_open or key.startswith("problem.")):
+            raise InputError(f"there is no setting {key} for these choices: see --help")
+    return keys
 
 
 def flatten(config: Config, prefix: str = "") -> Config:
@@ -61,6 +77,8 @@ def without(config: Config, keys: Iterable[str]) -> Config:
 def resumed(stored: Config, given: Config, typed: list[str]) -> Config:
     """The stored settings, with the changeable ones that the command line names replaced."""
     config, before, after = copy.deepcopy(stored), flatten(stored), flatten(given)
+    if "experiment" in typed:
+        typed = [*typed, *(key for key in after if key not in CHANGEABLE)]
     for key in typed:
         if key in ("topology", "data", "partition", "problem", "algorithm"):
             key += "._target_" if key == "algorithm" else ".name"

@@ -12,7 +12,7 @@ from dlearn.errors import InputError
 from dlearn.experiment.config import Config
 from dlearn.experiment.coverage import coverage
 from dlearn.experiment.targets import algorithm_class
-from dlearn.experiment.trainer import Metrics, test_metric
+from dlearn.experiment.trainer import Metrics, target_moments, test_metric
 from dlearn.mixing.consensus import average
 from dlearn.mixing.ranks import Ranks
 from dlearn.problems import Huber, Logistic, Ridge, Softmax
@@ -25,6 +25,9 @@ PROBLEMS = {"ridge": Ridge, "huber": Huber, "logistic": Logistic, "softmax": Sof
 NEURAL_ONLY = {"batch_size": 32, "momentum": 0, "schedule": "constant", "schedule_steps": None}
 # Rows × parameters. Beyond it, finding the pooled optimum would delay the run by minutes.
 MAX_OPTIMUM_WORK = 2e8
+# A target this many deviations from zero, such as a date, is centred. Its intercept would swamp a
+# relative tolerance, and the run would stop before it had learnt the weights.
+MAX_OFFSET = 10
 
 
 class ConvexTrainer(ConvexRun):
@@ -44,9 +47,12 @@ class ConvexTrainer(ConvexRun):
                 "use problem=softmax"
             )
         features = data.features.flatten(1).split(data.sizes)
-        self.problem = PROBLEMS[name](
-            features, data.targets.split(data.sizes), **settings, process_group=ranks.group
-        )
+        self._offset = 0.0
+        if data.classes is None and settings.get("intercept", True):
+            mean, scale = target_moments(data, ranks)
+            self._offset = mean if abs(mean) > MAX_OFFSET * scale else 0.0
+        targets = (data.targets - self._offset).split(data.sizes)
+        self.problem = PROBLEMS[name](features, targets, **settings, process_group=ranks.group)
         dtype = getattr(torch, config["dtype"] or "float64")
         default_tol = 1e-8 if dtype == torch.float64 else 1e-5
         self.tol = default_tol if config["tol"] is None else config["tol"]
@@ -110,4 +116,4 @@ class ConvexTrainer(ConvexRun):
         inputs = math.prod(self._data.features.shape[1:])
         mean = average(self.x, self.problem.n, self._ranks).cpu().double()
         rows = mean.view(-1, inputs + self.problem.intercept)
-        return rows[:, :inputs], rows[:, inputs:].sum(1)
+        return rows[:, :inputs], rows[:, inputs:].sum(1) + self._offset

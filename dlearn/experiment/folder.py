@@ -20,7 +20,17 @@ METRICS = "metrics.csv"
 
 
 def read_config(folder: Path) -> Config:
-    return storage.read_json(folder / CONFIG, "config")["config"]
+    config = storage.read_json(folder / CONFIG, "config")["config"]
+    if not isinstance(config, dict):
+        raise InputError(f"{folder / CONFIG} is damaged: it holds no settings")
+    return config
+
+
+def status(folder: Path) -> str | None:
+    """How the run in `folder` last ended; None if there is no run."""
+    if (folder / SUMMARY).exists():
+        return storage.read_json(folder / SUMMARY, "status")["status"]
+    return "interrupted" if (folder / CONFIG).exists() else None
 
 
 def find_restarted(target: Path, by_default: bool, launch: str, config: Config) -> Path | None:

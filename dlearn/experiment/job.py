@@ -36,14 +36,18 @@ def run_job(config: Config, typed: list[str], target: Path, by_default: bool) ->
     if found := ranks.gather(found)[0]:
         earlier, config = Path(found["folder"]), settings.resumed(found["config"], config, typed)
     device = launch.pick_device(config["device"])
-    rivals = {} if earlier else _rivals(config)
+    rivals = _rivals(config)
 
     destination = earlier if by_default else target
     code, run_folder = _train(set_up(config, ranks, device), destination, target, earlier)
     for name, rival in rivals.items():
-        if code <= 128:
+        place = run_folder / name
+        status = ranks.gather(folder.status(place) if ranks.rank == 0 else None)[0]
+        if code <= 128 and status != "diverged":
             log.info("")
-            outcome, _ = _train(set_up(rival, ranks, device), run_folder / name, target, None)
+            outcome, _ = _train(
+                set_up(rival, ranks, device), place, target, place if status else None
+            )
             code = max(code, outcome)
     if rivals and ranks.rank == 0:
         runs = compare.read_runs([run_folder])
@@ -140,8 +144,8 @@ def _close(
 ) -> None:
     if model:
         models.save_model(run_folder, *model)
-    else:  # A resumed run may have left one, which this summary would not describe.
-        (run_folder / models.WEIGHTS).unlink(missing_ok=True)
+    elif (run_folder / models.WEIGHTS).exists():  # from before a resume: not what the summary says
+        (run_folder / models.WEIGHTS).replace(run_folder / "model.before_divergence.pt")
     storage.write_json(run_folder / folder.SUMMARY, summary)
     title = f"{summary['algorithm']} on {setup.config['data']['name']}, {setup.topology._name}"
     picture = plots.png(plots.convergence_figure(loop.history, title))

@@ -56,25 +56,35 @@ def load_model(folder: str | Path) -> nn.Module:
             linear.load_state_dict(state)
             return nn.Sequential(nn.Flatten(), linear).eval()
         targets.check_stored(about["problem"], folder)
-        network = build_network(about["problem"], about["shape"], about["outputs"]).double()
-        network.load_state_dict(state)
+        network = build_network(about["problem"], about["shape"], about["outputs"])
+        dtype = torch.float64 if about["dtype"] == "float64" else torch.float32
+        network.to(dtype).load_state_dict(state)
         scaling = about["target_mean"], about["target_scale"]
     except (RuntimeError, KeyError, TypeError) as error:
         raise InputError(f"{folder / WEIGHTS} does not fit {DESCRIPTION}: {error}") from None
-    return _InOwnUnits(network, Preprocessing.load(folder), *scaling).eval()
+    return _InOwnUnits(network, Preprocessing.load(folder), dtype, *scaling).eval()
 
 
 class _InOwnUnits(nn.Module):
     """A network is trained on standardised features, and on a standardised quantity."""
 
-    def __init__(self, network: nn.Module, inputs: Preprocessing, mean: float, scale: float):
+    def __init__(
+        self,
+        network: nn.Module,
+        inputs: Preprocessing,
+        dtype: torch.dtype,
+        mean: float,
+        scale: float,
+    ):
         super().__init__()
         self.network, self.inputs, self.mean, self.scale = network, inputs, mean, scale
+        self.dtype = dtype
 
     def forward(self, features: Tensor) -> Tensor:
         shape = (-1, *[1] * (features.ndim - 2))
         standard = (features - self.inputs.mean.view(shape)) / self.inputs.scale.view(shape)
-        return self.network(standard).reshape(len(features), -1) * self.scale + self.mean
+        outputs = self.network(standard.to(self.dtype)).reshape(len(features), -1)
+        return outputs.double() * self.scale + self.mean
 
 
 def _custom(settings: dict[str, Any]) -> nn.Module:

@@ -16,7 +16,7 @@ from dlearn.experiment.batches import Batches
 from dlearn.experiment.config import Config
 from dlearn.experiment.models import build_network
 from dlearn.experiment.targets import algorithm_class
-from dlearn.experiment.trainer import Metrics, test_metric
+from dlearn.experiment.trainer import Metrics, target_moments, test_metric
 from dlearn.mixing.consensus import named_tensors
 from dlearn.mixing.ranks import Ranks
 from dlearn.optim import DGD, NIDS, ATCDIGing, DecentralizedOptimizer, saved_state
@@ -56,9 +56,7 @@ class NeuralTrainer:
         self._shares = (
             torch.tensor(data.sizes, dtype=self._dtype, device=device) * data.agents / rows
         )
-        self._mean, self._scale = (
-            (0.0, 1.0) if data.classes else _moments(data.targets, rows, ranks)
-        )
+        self._mean, self._scale = (0.0, 1.0) if data.classes else target_moments(data, ranks)
         self._batches = Batches(data.sizes, data.held, config["batch_size"], config["seed"])
 
         self._shape, self._outputs = list(data.features.shape[1:]), len(data.classes or [0])
@@ -111,6 +109,9 @@ class NeuralTrainer:
         losses = self._losses(model(self._inputs(data.features[sample])), data.targets[sample])
         held = len(data.targets)
         total, rows = self._ranks.totals(losses.mean().item() * held, held)
+        if self.status is None and not total / rows < DIVERGED_LOSS:
+            self.status = "diverged"
+            self._fault = f"the average model has a loss of {total / rows:.3g} at step {self.step}"
         return {
             "step": self.step,
             "gossip_rounds": self.optimizer._mixer.rounds,
@@ -148,6 +149,7 @@ class NeuralTrainer:
             "shape": self._shape,
             "outputs": self._outputs,
             "problem": self._config["problem"],
+            "dtype": str(self._dtype).removeprefix("torch."),
             "target_mean": self._mean,
             "target_scale": self._scale,
         }
@@ -165,8 +167,12 @@ class NeuralTrainer:
     def _train_step(self) -> None:
         set_steps(self.optimizer.param_groups[0], self._step_sizes())
         self._seed_all(1, self.step, self._data.held.start)
-        rows = self._batches.rows(self.step)
-        outputs = self._stack(self._inputs(self._data.features[rows]))
+        try:
+            rows = self._batches.rows(self.step)
+            outputs = self._stack(self._inputs(self._data.features[rows]))
+        except (RuntimeError, ValueError, MemoryError) as error:
+            size = self._config["batch_size"]
+            raise InputError(f"the model failed on a batch of {size} rows: {error}") from error
         losses = self._losses(outputs.flatten(0, 1), self._data.targets[rows.flatten()])
         losses = losses.view(rows.shape).mean(1)
         if not (worst := losses.max().item()) < DIVERGED_LOSS:
@@ -230,8 +236,3 @@ def default_step(
     tolerant = issubclass(algorithm, ATCDIGing | NIDS | DGD)
     reach = min(math.sqrt(1 - topology.delta), 0.5)
     return (0.2 if tolerant else 0.05) * reach * (1 - momentum)
-
-
-def _moments(targets: Tensor, rows: int, ranks: Ranks) -> tuple[float, float]:
-    mean = ranks.sum(targets.sum()).item() / rows
-    return mean, math.sqrt(ranks.sum((targets - mean).square().sum()).item() / rows) or 1.0

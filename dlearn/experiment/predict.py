@@ -19,6 +19,7 @@ from torch import Tensor
 from dlearn.data.new_rows import read_new_rows
 from dlearn.data.preprocessing import Preprocessing
 from dlearn.errors import InputError
+from dlearn.experiment.folder import METRICS
 from dlearn.experiment.models import load_model
 from dlearn.text import csv_safe
 
@@ -76,6 +77,8 @@ def _run(arguments: argparse.Namespace) -> None:
     output, source = arguments.output, arguments.file
     if output and output.exists() and source.exists() and output.samefile(source):
         raise InputError(f"-o {output} would overwrite the input: choose another name")
+    if output and output.exists() and _belongs_to(arguments.run, output):
+        raise InputError(f"-o {output} would overwrite a file of the run: choose another name")
     preprocessing = Preprocessing.load(arguments.run)
     model = load_model(arguments.run)
     origins, features = read_new_rows(source, preprocessing, vars(arguments))
@@ -97,6 +100,11 @@ def _run(arguments: argparse.Namespace) -> None:
     else:
         with output.open("w", encoding="utf-8", newline="") as stream:
             _write(stream, header, lines)
+
+
+def _belongs_to(run: Path, path: Path) -> bool:
+    inside = path.resolve().parent == run.resolve()
+    return inside and (path.suffix != ".csv" or path.name == METRICS)
 
 
 @torch.no_grad()
@@ -127,7 +135,3 @@ def _write(stream: TextIO, header: list[str], lines: Iterator[list[Any]]) -> Non
 def _with_flags(message: str) -> str:
     """The readers name training's settings; here the same settings are flags."""
     return re.sub(rf"\bdata\.({'|'.join(FORM_OPTIONS)})=", r"--\1=", message)
-
-
-if __name__ == "__main__":
-    main()

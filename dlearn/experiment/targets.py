@@ -50,7 +50,7 @@ def _check_target(target: str, folder: Path) -> None:
     refusal = InputError(
         f"{folder} names the code {target}, which dlearn will not run on a file's word. A stored "
         "_target_ must lie outside the run's folder, and be a model class or a function that is "
-        "annotated to return one. To resume anyway, repeat problem=custom problem._target_=..."
+        "annotated `-> nn.Module`. Resume also takes any _target_ that you type again."
     )
     _search_working_folder()
     parts = target.split(".")

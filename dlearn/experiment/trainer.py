@@ -45,6 +45,13 @@ class Trainer(Protocol):
         """What went wrong and what to try, if anything did."""
 
 
+def target_moments(data: Dataset, ranks: Ranks) -> tuple[float, float]:
+    """The mean and standard deviation of the training targets, with 1 for a constant."""
+    total, rows = ranks.totals(data.targets.sum().item(), len(data.targets))
+    [squares] = ranks.totals((data.targets - total / rows).square().sum().item())
+    return total / rows, (squares / rows) ** 0.5 or 1.0
+
+
 @torch.no_grad()
 def test_metric(
     predictors: list[Callable[[Tensor], Tensor]], data: Dataset, ranks: Ranks

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,9 +14,20 @@ def named_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {**dict(module.named_parameters()), **dict(module.named_buffers())}
 
 
+def copy_module(module: nn.Module) -> nn.Module:
+    """`deepcopy`, even where a forward pass left results on the module, as weight_norm does."""
+    results: dict[int, Any] = {}
+    for value in (value for part in module.modules() for value in vars(part).values()):
+        if isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value):
+            results[id(value)] = None  # It cannot be read outside the vmap that made it.
+        elif isinstance(value, Tensor) and not value.is_leaf:
+            results[id(value)] = value.detach().clone()
+    return copy.deepcopy(module, results)
+
+
 def filled_copy(template: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
     """A copy of `template` with these parameters and buffers, sharing no memory with them."""
-    module = copy.deepcopy(template)
+    module = copy_module(template)
     for name, tensor in named_tensors(module).items():
         tensor.data = values[name].detach().clone()
     return module

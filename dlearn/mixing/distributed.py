@@ -1,6 +1,7 @@
 """Mixing across processes: one point-to-point message to each neighbouring rank."""
 
 import math
+import secrets
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -38,6 +39,7 @@ class DistributedMixer(Mixer):
         self._ranks, self._bounds, self._timeout = ranks, list(bounds), timeout
         self._device = ranks.device
         self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
+        self._channel = ranks.gather(secrets.randbits(48))[0]
         self._step = 0
 
     def mix_together(self, step: int, matrices: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -92,8 +94,9 @@ class DistributedMixer(Mixer):
                 outbox = self._buffer(f"to {rank}", len(chosen), rows)
                 outgoing[rank] = torch.index_select(own, 0, chosen.to(own.device), out=outbox)
             self.wire_bytes += outgoing[rank].nbytes
-        # Ranks that differ in step or in width then time out, and never mix unrelated rows.
-        self._exchange(incoming, outgoing, tag=hash((self._step, rows.shape[1])) % 2**30)
+        # Ranks that differ in optimizer, step or parameters time out, and never mix unrelated rows.
+        tag = hash((self._channel, self._step, self.columns, rows.shape[1])) % 2**30
+        self._exchange(incoming, outgoing, tag)
         return inbox.to(rows.device)
 
     def _exchange(self, incoming: dict[int, Tensor], outgoing: dict[int, Tensor], tag: int) -> None:
@@ -132,7 +135,7 @@ class DistributedMixer(Mixer):
             )
             raise ConnectionError(
                 f"rank {self._ranks.rank} lost its neighbour {names} at step {self._step}: it "
-                f"died, is at another step, or was silent for the timeout of {self._timeout:g} s"
+                f"died, is out of step, or was silent for the timeout of {self._timeout:g} s"
                 f"{others}"
             ) from error
 

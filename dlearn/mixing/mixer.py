@@ -25,6 +25,7 @@ class Mixer:
 
     def __init__(self, network: Network) -> None:
         self.network = network
+        self.columns: tuple[int, ...] = ()  # which parameters the rows hold
         self.rounds = 0
         self.bytes_sent = 0
         self.wire_bytes = 0  # the part that this process sent to others

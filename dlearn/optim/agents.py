@@ -6,24 +6,41 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from dlearn.errors import InputError
-from dlearn.stack import AgentStack
+from dlearn.stack import AGENTS_MARK
 
 Group = dict[str, Any]
 
 
 class Stacked(NamedTuple):
-    """Tensors whose first axis runs over `n` agents."""
+    """Tensors, or groups of them, whose first axis runs over `n` agents."""
 
-    tensors: list[Tensor]
+    params: list[Any]
     n: int
 
 
 def read_agents(params: Any) -> list[list[Group]] | Stacked:
-    """Each agent's parameter groups; or, for a stack, its tensors."""
-    if isinstance(params, AgentStack):
-        return Stacked(list(params.parameters()), params.n)
+    """Each agent's parameter groups; or, for the parameters of stacks, their groups."""
     if isinstance(params, Stacked):
-        return params
+        return Stacked(_groups(params.params), params.n)
+    entries = _entries(params)
+    groups = [group for entry in entries for group in entry]
+    tensors = [tensor for group in groups for tensor in group["params"]]
+    if any(map(nn.parameter.is_lazy, tensors)):
+        raise InputError("a model has lazy parameters: run one batch through it first")
+    counts = {getattr(tensor, AGENTS_MARK, 0) for tensor in tensors}
+    if len(counts) > 1:
+        raise InputError("params mixes an AgentStack with plain models, or with another size")
+    if count := max(counts, default=0):
+        return Stacked(groups, count)
+    for agent, own in enumerate(entries):
+        if len(own) != len(entries[0]):
+            raise InputError(
+                f"agent {agent} has {len(own)} parameter groups, agent 0 has {len(entries[0])}"
+            )
+    return entries
+
+
+def _entries(params: Any) -> list[list[Group]]:
     if isinstance(params, nn.Module) and not isinstance(params, nn.ModuleList):
         return [_groups(params)]
     entries = _ordered(params)
@@ -31,13 +48,7 @@ def read_agents(params: Any) -> list[list[Group]] | Stacked:
         raise InputError("the optimizer got an empty parameter list")
     if all(isinstance(entry, dict) or _is_parameter(entry) for entry in entries):
         return [_groups(entries)]
-    agents = [_groups(entry) for entry in entries]
-    for agent, groups in enumerate(agents):
-        if len(groups) != len(agents[0]):
-            raise InputError(
-                f"agent {agent} has {len(groups)} parameter groups, agent 0 has {len(agents[0])}"
-            )
-    return agents
+    return [_groups(entry) for entry in entries]
 
 
 def split_group(group: Group | Sequence[Group], held: int) -> list[Group]:
@@ -78,6 +89,9 @@ def check_alike(groups: Sequence[Group], first: int) -> None:
                 f"the agents' models must have the same shapes: agent {agent} has {own}, "
                 f"agent {first} has {shapes[0]}"
             )
+        for option in ("nesterov", "maximize", "dampening"):
+            if group.get(option):
+                raise InputError(f"these optimizers do not support SGD's option {option}")
         for option in ("momentum", "weight_decay"):
             if group[option] != groups[0][option]:
                 raise InputError(

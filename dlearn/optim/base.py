@@ -62,12 +62,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         given = agents.read_agents(params)
         self._stacked = isinstance(given, Stacked)
         if isinstance(given, Stacked):
-            count, groups = given.n, [[{"params": given.tensors}]]
+            count, groups = given.n, [[group] for group in given.params]
         else:
             count, groups = len(given), [list(group) for group in zip(*given, strict=True)]
         facts = {"the algorithm": type(self).__name__, "the number of groups": len(groups)}
         self._ranks, self._held, self._mixer = place(
-            count, topology, process_group, check_number("timeout", timeout), facts
+            count, topology, process_group, check_number("timeout", timeout, 1e-3, 1e6), facts
         )
         self._slots: list[Slot] = []
         self._layout: Layout | None = None
@@ -108,7 +108,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             layout = self._refresh()
             if layout.active and (g := self._gradients(layout)) is not None:
                 layout.scatter(self._advance(layout.parameters(), g))
@@ -119,11 +119,19 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """Every agent's present step in the first parameter group."""
         return steps_of(self.param_groups[0]).tolist()
 
+    @step_sizes.setter
+    def step_sizes(self, lr: float | Sequence[float] | Tensor) -> None:
+        steps = read_steps(lr, self.topology.n)
+        self._check_steps(steps)
+        set_steps(self.param_groups[0], steps)
+
     def consensus_error(self) -> float:
         """‖x − 1x̄ᵀ‖_F / ‖x‖_F over the trainable parameters. Every rank must call it."""
+        layout = Layout(self._slots, self._held)
+        if not layout.active:
+            return 0.0
         with torch.no_grad():
-            x = self._refresh().parameters()
-        return consensus.consensus_error(x, self.topology.n, self._ranks)
+            return consensus.consensus_error(layout.parameters(), self.topology.n, self._ranks)
 
     def average_model(self, models: nn.Module | Sequence[nn.Module]) -> nn.Module:
         """A new module with the average of all agents' models. Every rank must call it.
@@ -234,10 +242,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             layout, progress = Layout(self._slots, self._held), self._progress
             if not layout.active:
                 return layout
-            for matrices in (self._matrices, self.state["momentum"]):  # type: ignore[index]
-                for name, matrix in matrices.items():
-                    matrices[name] = layout.adopt(matrix, progress["active"], progress["widths"])
+            layout.adopt(self.state, progress["active"], progress["widths"])
             progress.update(active=layout.active, widths=layout.widths)
+            self._mixer.columns = tuple(layout.active)
             self._layout, self._settings = layout, None
         return self._layout
 

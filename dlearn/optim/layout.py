@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,17 +70,23 @@ class Layout:
         parts = [value.expand(-1, width) for value, width in zip(chosen, self.widths, strict=True)]
         return torch.cat(parts, dim=1).to(self.device, self.dtype)
 
-    def adopt(self, matrix: Tensor, active: Sequence[int], widths: Sequence[int]) -> Tensor:
-        """Carry state over from another layout. Slots that are new here start at zero."""
-        matrix = matrix.to(self.device, self.dtype)
-        if matrix.ndim != 2 or list(active) == self.active:
-            return matrix
-        old = dict(zip(active, matrix.split(list(widths), dim=1), strict=True))
-        parts = [
-            old[index] if index in old else matrix.new_zeros(self._held, width)
-            for index, width in zip(self.active, self.widths, strict=True)
-        ]
-        return torch.cat(parts, dim=1)
+    def adopt(self, state: dict[Any, Any], active: list[int], widths: list[int]) -> None:
+        """Move the state's matrices from another layout to this one.
+
+        A frozen slot's columns wait under "dormant" until it thaws. A new slot starts at zero.
+        """
+        for part in ("algorithm", "momentum"):
+            for name, matrix in state[part].items():
+                if matrix.ndim == 2 and active != self.active:
+                    columns, key = state["dormant"], f"{part}.{name}.{{}}".format
+                    for index, old in zip(active, matrix.split(widths, dim=1), strict=True):
+                        columns[key(index)] = old.clone()
+                    parts = [
+                        columns.pop(key(index), matrix.new_zeros(self._held, width)).to(matrix)
+                        for index, width in zip(self.active, self.widths, strict=True)
+                    ]
+                    matrix = torch.cat(parts, dim=1)
+                state[part][name] = matrix.to(self.device, self.dtype)
 
     def _gather(self, tensors: list[Tensor]) -> Tensor:
         parts = [_real(tensor).reshape(self._lines, -1).to(self.device) for tensor in tensors]

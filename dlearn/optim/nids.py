@@ -1,6 +1,7 @@
 import torch
 from torch import Tensor
 
+from dlearn.errors import InputError
 from dlearn.optim.base import DecentralizedOptimizer, State
 
 
@@ -19,6 +20,14 @@ class NIDS(DecentralizedOptimizer):
     """
 
     needs_static_undirected = True
+
+    @classmethod
+    def _check_steps(cls, steps: Tensor) -> None:
+        if steps.min() == 0 < steps.max():
+            raise InputError(
+                f"under NIDS agent {steps.argmin()}, whose step is 0, would never move, and would "
+                "pull all the others to its start. Give it a step, or use ATCDIGing."
+            )
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         if state:

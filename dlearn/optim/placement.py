@@ -25,7 +25,7 @@ def place(
         return Ranks(), range(n), Mixer(network)
     if count > n or not (dist.is_available() and dist.is_initialized()):
         hint = (
-            " Pass a list with one model per agent, or an AgentStack itself; or start "
+            " Pass a list with one model per agent, or an AgentStack; or start "
             "torch.distributed, so that other ranks hold the rest."
         )
         raise InputError(

@@ -9,7 +9,7 @@ from dlearn.errors import InputError
 from dlearn.mixing.mixer import Mixer
 
 VERSION = 1
-PER_AGENT = ("algorithm", "momentum")
+PER_AGENT = ("algorithm", "momentum", "dormant")
 
 
 def pack(state: dict[str, Any], identity: dict[str, Any], mixer: Mixer) -> dict[str, Any]:

@@ -5,7 +5,6 @@ of it, so any scheduler that sets "lr" keeps the ratios.
 """
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import torch
@@ -43,11 +42,9 @@ def set_steps(group: Group, steps: Tensor) -> None:
 
 
 def steps_of(group: Group) -> Tensor:
-    """Every agent's step. A user may also have set "lr" to one step per agent."""
-    lr, n = group["lr"], len(group["lr_ratios"])
-    if not isinstance(lr, Real) and torch.as_tensor(lr).ndim:
-        set_steps(group, read_steps(lr, n))
-    return check_number("lr", float(group["lr"])) * group["lr_ratios"]
+    """Every agent's step."""
+    lr = group["lr"]
+    return check_number("lr", lr.item() if isinstance(lr, Tensor) else lr) * group["lr_ratios"]
 
 
 class Settings:

@@ -149,3 +149,9 @@ def test_the_format_settles_an_ambiguous_file(write_file):
 def test_faulty_graph_files(write_file, content, message):
     with pytest.raises(InputError, match=message):
         read_graph(write_file(content))
+
+
+@pytest.mark.parametrize("header", ["id,node1,node2", ",u,v", "weight,a,b"])
+def test_a_leading_id_or_weight_column_is_not_a_node(write_file, header):
+    rows = "".join(f"{row},{row + 1},1\n" for row in range(1, 6))
+    assert read_graph(write_file(f"{header}\n{rows}")).degree[1] == 5

@@ -110,3 +110,15 @@ def test_images(predict, tmp_path):
     result = predict(tmp_path / "new")
     assert result.prediction.tolist() == [Path(file).stem for file in result.file]
     assert result.probability_blue[0] == pytest.approx(np.e / (np.e + 2), rel=1e-5)
+
+
+def test_the_runs_decimal_mark_settles_a_file_that_shows_none(tmp_path, predict, write_file):
+    save_run(tmp_path, Schema([Column("a"), Column("b")], decimal=","), [0, 0], [[1, 1]])
+    assert predict(write_file("a,b\n1,2.500\n")).prediction.tolist() == [2501]
+    assert predict(write_file("a,b\n1,2.5\n")).prediction.tolist() == [3.5]
+
+
+@pytest.mark.usefixtures("classifier")
+def test_the_runs_own_files_are_not_overwritten(tmp_path, predict, write_file):
+    with pytest.raises(SystemExit, match="a file of the run"):
+        predict(write_file("x,code\n1,NA\n"), "-o", str(tmp_path / "model.pt"))

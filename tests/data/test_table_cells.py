@@ -108,6 +108,8 @@ FAULTS = [
     ('x,t,y\n1,a,0\n2,"b,1\n3,c,0\n', {}, "row 3: a quote"),
     ('x,z,t,y\n1,1,a,0\n2,1,"b,1\n3,1,c",0\n4,1,a,1\n', {}, "row 3: a quote"),
     ("t,x,y\na,1,0.5\nb,2,1\nTotal,3,1.5\n", {}, "row 4 .* totals"),
+    ("x,t,y\n1,a,0.5\n2,b,1\n3,Total,1.5\n", {}, "row 4 .* totals"),
+    ("t,x,y\na,1,0.5\nb,2,1\nAverage,1.5,0.75\n", {}, "row 4 .* totals"),
     ("x,X,y\n1,2,0\n", {}, "two columns named 'X'"),
     ("x,label\n1,0\n", {"target": "lable"}, r"Did you mean 'label'\? Its columns are 'x', 'label'"),
     ("x,y\n1,0\n", {"target": None}, "set data.target"),
@@ -170,3 +172,14 @@ def test_faults_in_files_per_agent(load_data, write_file, second, settings, mess
     paths = [write_file("x,y\n1,0\n2,1\n", "a.csv"), write_file(second, "b.csv")]
     with pytest.raises(InputError, match=message):
         load_data(path=paths, target="y", **settings)
+
+
+def test_units_and_truth_values_across_files(load_data, write_file, caplog):
+    first = write_file("x,on,y\n$1,TRUE,0.5\n$2,FALSE,1\n", "a.csv")
+    second = write_file("x,on,y\n€1,True,0.5\n€2,False,1\n", "b.csv")
+    with pytest.raises(ValueError, match="one currency"):
+        load_data(path=[first, second], target="y")
+    data = load_data(path=[first, second], target="y", exclude=["x"])
+    assert data.feature_names == ["on=FALSE", "on=TRUE"]
+    load_data(path=write_file("x,y\n45%,0.5\n45,1\n"), target="y", agents=1, test_fraction=0)
+    assert "mixes percentages" in caplog.text

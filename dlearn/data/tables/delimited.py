@@ -46,7 +46,7 @@ def read_delimited(path: Path, content: bytes, options: Options) -> Table:
     line_count = content.count(b"\n") + (not content.endswith(b"\n"))
     check_size(path, line_count - start, width - 1, "keep fewer columns or rows")
 
-    decimal = options.decimal or _detect_decimal(body)
+    decimal = options.decimal or _detect_decimal(body) or options.usual_decimal
     native = decimal or ("." if delimiter in ", " else NO_MARK)
     values = _parse(
         path,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from dlearn.data.tables import numerals
 from dlearn.data.tables.cells import MISSING
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -26,14 +29,17 @@ class Values:
     @classmethod
     def numbers(cls, tables: Sequence[Table], name: str) -> Values:
         parts = [table.numbers(name) for table in tables]
+        _check_units(tables, name)
         return cls(name, parts[0] if len(parts) == 1 else np.concatenate(parts))
 
     @classmethod
     def text(cls, tables: Sequence[Table], name: str, literal: bool) -> Values:
         index: dict[str, int] = {}
+        spellings: dict[str, str] = {}
         parts = []
         for table in tables:
             codes, labels = table[name].as_labels(literal)
+            labels = [spellings.setdefault(_identity(label), label) for label in labels]
             merged = [index.setdefault(label, len(index)) for label in labels]
             parts.append(np.array([*merged, -1])[codes])
         return cls(name, np.concatenate(parts), list(index))
@@ -48,8 +54,33 @@ class Values:
 
     def positions(self, order: Sequence[str]) -> np.ndarray:
         """Each row's place in `order`, or -1."""
-        place = {label: index for index, label in enumerate(order)}
-        return np.array([*(place.get(label, -1) for label in self.labels or []), -1])[self.data]
+        place = {_identity(label): index for index, label in enumerate(order)}
+        places = [place.get(_identity(label), -1) for label in self.labels or []]
+        return np.array([*places, -1])[self.data]
+
+
+def _identity(label: str) -> str:
+    """Programs spell truth values differently: TRUE, True, true."""
+    return folded if (folded := label.casefold()) in ("true", "false") else label
+
+
+def _check_units(tables: Sequence[Table], name: str) -> None:
+    """Refuse mixed currencies, and point out percentages among plain numbers."""
+    currencies, percentages, plain = {}, False, False
+    for table in tables:
+        cells = table[name]
+        if symbol := numerals.CURRENCY.search("".join(cells.texts)):
+            currencies[symbol[0]] = table.path
+        percentages |= any("%" in text for text in cells.texts)
+        plain |= bool((np.abs(cells.numbers) > 1).any())
+        plain |= percentages and any(
+            "%" not in text and abs(numerals.parse(text, ".")) > 1 for text in cells.texts
+        )
+    if len(currencies) > 1:
+        places = " and ".join(f"{symbol} in {path}" for symbol, path in currencies.items())
+        raise InputError(f"column {name!r} has {places}: convert them to one currency")
+    if percentages and plain:
+        log.warning(f"Column {name!r} mixes percentages with plain numbers: 45% is 0.45, 45 is 45")
 
 
 def encode(values: Sequence[Values], columns: Sequence[Column]) -> np.ndarray:

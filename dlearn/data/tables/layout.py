@@ -153,11 +153,15 @@ def _heads_numbers(row: list[str], below: Grid) -> bool:
 
 
 def _check_for_totals(table: Table) -> None:
-    first, last = table.cells[0], len(table.rows) - 1
-    if first.show(last).casefold().rstrip(":") in {"total", "totals", "grand total", "sum"} and (
-        first.codes is not None and (first.codes == first.codes[last]).sum() == 1
-    ):
-        raise InputError(
-            f"{table.path}, row {table.rows[last]} starts with {listing([first.show(last)])}, so "
-            "it looks like a row of totals: delete it, or rename it if it is data"
+    last = len(table.rows) - 1
+    for position, cells in enumerate(table.cells):
+        word = cells.show(last).casefold().rstrip(":")
+        # "Average" may well be a grade, unless it heads the row.
+        is_summary = word in ("total", "totals", "grand total", "sum") or (
+            position == 0 and word in ("average", "mean")
         )
+        if is_summary and cells.codes is not None and (cells.codes == cells.codes[last]).sum() == 1:
+            raise InputError(
+                f"{table.path}, row {table.rows[last]} holds {listing([cells.show(last)])}, so "
+                "it looks like a row of totals: delete it, or rename it if it is data"
+            )

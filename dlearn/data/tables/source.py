@@ -57,6 +57,7 @@ def read_files(request: Request) -> Samples:
     targets, classes = read_target(target, request.task, peers)
     columns = _describe_columns(features, peers)
     schema = Schema(columns, None, roles.target, classes, impute=policy == "impute")
+    schema.decimal = Options.from_settings(request.data, (), ()).decimal
     agents, names, held = _find_agents(request, files, agent, peers)
     with peers.together():
         if agent is not None and (lost := set(own_names or ()) - set(agent.labels_in_use())):

@@ -30,6 +30,7 @@ class Options:
     sheet: str | None = None
     expected: Sequence[str] = ()  # column names by which to know the header
     as_text: Sequence[str] = ()  # columns in which 007 is not 7
+    usual_decimal: str | None = None  # for a file that does not show its own
 
     @classmethod
     def from_settings(

@@ -21,6 +21,7 @@ from dlearn.topology.files.rows import Row, not_square, note_unused_weights, to_
 log = logging.getLogger(__name__)
 
 _MISSING = re.compile(r"NaN|nan|[nN]/[aA]|NULL|null|-?inf|\?|#.+|")
+_NOT_A_NODE = re.compile(r"|id|index|no|nr|row|unnamed.*|(edge|link)([ _.]?id)?|weight|cost|length")
 _SOURCE = re.compile(r"(source|src|from|start|origin|sender|tail|von)([ _.]?(node|id|name))*")
 _TARGET = re.compile(
     r"(target|dst|dest|destination|to|end|receiver|head|nach)([ _.]?(node|id|name))*"
@@ -32,7 +33,7 @@ def read_edges(path: Path, rows: list[Row], directed: bool, insist: bool) -> nx.
     rows = rows[bool(header) :]
     if not rows:
         raise InputError(f"{path} holds no links below its header")
-    source, target = named_ends(header) or (0, 1)
+    source, target = named_ends(header) or _likely_ends(header)
     width = len(header or rows[0].cells)
     if width > 3 and not (insist or named_ends(header)):
         raise not_square(path, rows)
@@ -57,7 +58,7 @@ def read_edges(path: Path, rows: list[Row], directed: bool, insist: bool) -> nx.
                 "that hold spaces, or set topology.format=edges to use the first two columns alone"
             )
         links.append((ends[0], ends[1], strength != 0))
-    if width > 2:
+    if width > 2 and (weight is not None or (source, target) == (0, 1)):
         note_unused_weights(path)
     names = list(dict.fromkeys(end for link in links for end in link[:2]))
     node = dict(zip(names, to_nodes(names), strict=True))
@@ -72,6 +73,12 @@ def read_edges(path: Path, rows: list[Row], directed: bool, insist: bool) -> nx.
     return graph
 
 
+def _likely_ends(header: Sequence[str]) -> tuple[int, int]:
+    """The first two columns that are not a row number or a weight."""
+    ends = [index for index, name in enumerate(header) if not _NOT_A_NODE.fullmatch(name)]
+    return (ends[0], ends[1]) if len(ends) > 1 else (0, 1)
+
+
 def named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
     """Where a header puts the source and the target, if it uses such words."""
     source, target = (
@@ -83,6 +90,8 @@ def named_ends(cells: Sequence[str]) -> tuple[int, int] | None:
 
 def _has_header(path: Path, rows: list[Row]) -> bool:
     line, first = rows[0]
+    if len(first) > 2 and first[0].casefold() in ("", "id", "index"):
+        return True
     nodes = {cell for row in rows[1:] for cell in row.cells[:2]}
     if nodes.intersection(first[:2]):
         return False
