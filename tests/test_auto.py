@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from sklearn import datasets
 from support import ALGORITHMS, assert_near, finish, networks, started, supported
 
 from dlearn import DGD, EXTRA, ATCDIGing, DecentralizedOptimizer, PushDIGing, Topology, solve
@@ -38,6 +37,8 @@ def small(kind, n=6, l2=0.1):
 
 
 def bundled(name, kind, by_target=False, standardise=True):
+    from sklearn import datasets  # slow to import, and the ranks do not need it
+
     features, targets = getattr(datasets, f"load_{name}")(return_X_y=True)
     rows = np.random.default_rng(0).permutation(len(targets))[: len(targets) * 4 // 5]
     if standardise:
@@ -183,7 +184,7 @@ def test_spends_one_gradient_a_step_and_never_asks_for_the_optimum(monkeypatch):
 @pytest.mark.parametrize(("dtype", "residual"), [(torch.float64, 1e-13), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("network", ["ring", "failing"])
 def test_rests_at_rounding_level(network, dtype, residual):
-    run = finished(small(Logistic), networks(6)[network], tol=0, steps=3000, dtype=dtype)
+    run = finished(small(Logistic), networks(6)[network], tol=0, steps=1500, dtype=dtype)
     assert (run.status, run.backoffs) == (None, 0)
     assert run.measure()["residual"] < residual
 
