@@ -2,12 +2,12 @@
 
 python scripts/benchmark_speed.py [solve] [cores] [varying] [shards] [optimizer]
 
-Needs the `benchmark` extra. Rivals take turns, and each keeps its best time.
+Needs the `benchmark` extra.
 """
 
 import copy
 import sys
-import time
+import timeit
 from collections.abc import Callable
 from functools import partial
 
@@ -30,15 +30,14 @@ CASES = [
 ]
 
 
-def race(*rivals: Callable[[], object], turns: int = 7) -> list[float]:
-    """Each rival's best time in seconds. The first turn also warms the caches."""
-    best = [float("inf")] * len(rivals)
-    for _ in range(turns):
-        for index, rival in enumerate(rivals):
-            start = time.perf_counter()
-            rival()
-            best[index] = min(best[index], time.perf_counter() - start)
-    return best
+def race(*rivals: Callable[[], object], turns: int = 15) -> list[float]:
+    """Each rival's time in seconds: the first one's median, times its median ratio to that.
+
+    Ratios within a turn cancel the changes in a shared machine's speed.
+    """
+    times = [[timeit.timeit(rival, number=1) for rival in rivals] for _ in range(turns)]
+    seconds = np.array(times)
+    return (np.median(seconds[:, 0]) * np.median(seconds / seconds[:, :1], axis=0)).tolist()
 
 
 def make_data(kind: str, agents: int, rows: int, features: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from reference import TRANSCRIPTIONS
 from support import ALGORITHMS, EXACT, assert_near, networks, steps_for, supported
 
 from dlearn import DGD, EXTRA, NIDS, ATCDIGing, DIGing, PushDIGing, Topology, solve
+from dlearn.mixing.mixer import Mixer
 from dlearn.problems import Ridge
 from dlearn.solver.run import ConvexRun
 
@@ -51,6 +52,17 @@ def test_iterates_are_those_of_the_equations(algorithm, kind):
 @pytest.mark.parametrize("n", [1, 2, 40])
 def test_one_two_and_sparsely_mixed_agents(algorithm, n):
     assert_near(*run_both(algorithm, Topology.ring(n), 10))
+
+
+@pytest.mark.parametrize("width", [1, 50, 9000])
+@pytest.mark.parametrize("n", [6, 40])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_kernel_is_the_matrix_product(n, width, dtype):
+    rows = torch.randn(width, n, dtype=dtype, generator=torch.Generator().manual_seed(0)).T
+    for kind, topology in networks(n).items():
+        mixed = Mixer(topology._network).mix(3, rows)
+        assert mixed.dtype == dtype, kind
+        assert_near(mixed, topology.matrix(3) @ rows.double(), 1000 * torch.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize(("algorithm", "kind"), [p for p in supported(N) if p[0] in EXACT])

@@ -42,12 +42,13 @@ def average(values: Tensor | Sequence[Tensor], n: int, ranks: Ranks) -> Tensor:
     return ranks.max(stacked.amax(0).long()).to(stacked.dtype)
 
 
-def squared_norm(rows: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(rows).double().square()
+def norms(ranks: Ranks, *matrices: Tensor) -> list[float]:
+    """The Frobenius norm of each matrix, over the rows of all ranks."""
+    flat = (rows.reshape(-1) for rows in matrices)
+    return [total**0.5 for total in ranks.totals(*(values.dot(values).item() for values in flat))]
 
 
 def consensus_error(x: Tensor, n: int, ranks: Ranks) -> float:
     """‖x − 1x̄ᵀ‖_F / ‖x‖_F."""
-    mean = average(x, n, ranks)
-    spread, size = ranks.sum(torch.stack([squared_norm(x - mean), squared_norm(x)])).tolist()
-    return (spread / size) ** 0.5 if size else 0.0
+    spread, size = norms(ranks, x - average(x, n, ranks), x)
+    return spread / size if size else 0.0

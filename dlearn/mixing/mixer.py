@@ -58,14 +58,14 @@ class Mixer:
     def _begin(self, step: int, rows: Tensor) -> Round:
         """The round of this step, counted as many times as one mix makes it."""
         network, prepared = self.network, self._prepared
-        key = (network.phase(step), rows.dtype, rows.device)
+        key = (step % network.period, rows.dtype, rows.device)
         if (found := prepared.get(key)) is None:
             # Random weights never come back, but a step may still need those of the step before.
             if network.outages and len(prepared) > 1:
                 del prepared[next(iter(prepared))]
             found = prepared[key] = self._round(step, rows)
         self.rounds += network.rounds
-        self.bytes_sent += network.rounds * found.messages * rows.shape[1] * rows.element_size()
+        self.bytes_sent += network.rounds * found.messages * rows.shape[1] * key[1].itemsize
         return found
 
     def _round(self, step: int, like: Tensor) -> Round:

@@ -9,14 +9,47 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+try:  # SciPy's kernel, without the checks that cost more than a small product does
+    from scipy.sparse._sparsetools import csr_matvecs
+except ImportError:
+    csr_matvecs = None
+
 Product = Callable[[Tensor], Tensor]
+SMALL = 2**15  # numbers in the rows: too few for a second thread
+TINY = 2**12  # multiplications: too few for BLAS
 
 
 def product(weights: sparse.csr_array, like: Tensor) -> Product:
     """rows -> weights @ rows, as a new tensor, for rows of the type and device of `like`."""
     height, width = weights.shape
-    if 8 * weights.nnz >= height * width:
+    # A sparse product has the higher cost per call, which long rows repay sooner.
+    is_dense = (4 if like.shape[1] > 8192 else 8) * weights.nnz >= height * width
+    is_small = like.numel() <= SMALL and (not is_dense or weights.nnz * like.shape[1] <= TINY)
+    if csr_matvecs and like.is_cpu and is_small:
+        return _small_sparse(weights, like)
+    if is_dense:
         return torch.from_numpy(weights.toarray()).to(like).mm
+    return _large_sparse(weights, like)
+
+
+def _small_sparse(weights: sparse.csr_array, like: Tensor) -> Product:
+    (height, width), starts, columns = weights.shape, weights.indptr, weights.indices
+    values = weights.data.astype(like.numpy().dtype, copy=False)
+
+    def multiply(rows: Tensor) -> Tensor:
+        array = rows.numpy()
+        count, length = array.shape
+        if count != width:  # The kernel would read past the end.
+            raise ValueError(f"mix needs one row per agent, {width}; got {count}")
+        mixed = np.zeros((height, length), values.dtype)
+        csr_matvecs(height, width, length, starts, columns, values, array, mixed)
+        return torch.from_numpy(mixed)
+
+    return multiply
+
+
+def _large_sparse(weights: sparse.csr_array, like: Tensor) -> Product:
+    height, width = weights.shape
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         matrix = torch.sparse_csr_tensor(
@@ -30,7 +63,7 @@ def product(weights: sparse.csr_array, like: Tensor) -> Product:
     def multiply(rows: Tensor) -> Tensor:
         # With beta=0 the result is written once; `matrix @ rows` clears and copies it first.
         mixed = rows.new_empty(height, rows.shape[1])
-        return torch.addmm(mixed, matrix, rows, beta=0, out=mixed)
+        return mixed.addmm_(matrix, rows, beta=0)
 
     return multiply
 

@@ -111,7 +111,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         with torch.inference_mode(False), torch.no_grad():
             layout = self._refresh()
             if layout.active and (g := self._gradients(layout)) is not None:
-                layout.scatter(self._advance(layout.parameters(), g))
+                layout.scatter(self._updater()(layout.parameters(), g))
         return loss
 
     @property
@@ -216,22 +216,34 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """(I − W_k) @ rows: one gossip round."""
         return self._mixer.disagreement(self._progress["step"], rows)
 
-    def _advance(self, x: Tensor, g: Tensor) -> Tensor:
-        """One step on the matrices. `solve` has its state as a matrix, so it enters here."""
-        settings = self._settings
-        if settings is None or not settings.is_current(self.param_groups):
+    def _updater(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """(x_k, g_k) -> x_{k+1}, for as long as the groups' options stay as they are now.
+
+        `solve` has its state as a matrix, so it enters here.
+        """
+        if self._settings is None or not self._settings.is_current(self.param_groups):
             settings = Settings(self.param_groups, self._refresh(), self._held)
             for steps in settings.steps:
                 self._check_steps(steps)
             self._settings = settings
-        if settings.weight_decay is not None:
-            g = g.addcmul(settings.weight_decay, x)
-        if settings.momentum is not None:
-            memory = self.state["momentum"]  # type: ignore[index]
-            g = memory["m"] = (memory["m"] * settings.momentum).add_(g) if memory else g
-        x = self.update(x, g, settings.lr, self._matrices)
-        self._progress["step"] += 1
-        return x
+        lr, momentum, decay = (
+            self._settings.lr,
+            self._settings.momentum,
+            self._settings.weight_decay,
+        )
+        update, matrices, progress = self.update, self._matrices, self._progress
+        memory = self.state["momentum"]  # type: ignore[index]
+
+        def advance(x: Tensor, g: Tensor) -> Tensor:
+            if decay is not None:
+                g = g.addcmul(decay, x)
+            if momentum is not None:
+                g = memory["m"] = (memory["m"] * momentum).add_(g) if memory else g
+            x = update(x, g, lr, matrices)
+            progress["step"] += 1
+            return x
+
+        return advance
 
     def _refresh(self) -> Layout:
         """The layout, built anew if parameters were added, frozen, thawed, cast or moved."""

@@ -64,6 +64,7 @@ class Problem:
         encoded = self._encode(values)
         self._outputs = encoded.shape[1]
         self._batches = shards.pack(rows, encoded, sizes, self.intercept)
+        self._dtype = rows.dtype
         self._penalty = rows.new_full((self._columns,), self.l2)
         if self.intercept and not self._penalises_intercept:
             self._penalty[-1] = 0
@@ -85,17 +86,14 @@ class Problem:
 
     def gradients(self, x: Tensor) -> Tensor:
         """Row i is ∇f_i at row i of x, which is [agents, dimension]."""
-        if x.requires_grad or x.dtype != self._penalty.dtype:
-            x = x.detach().to(self._penalty.dtype)
-        return self._by_batch(self._gradient_maps, x)
+        if x.requires_grad or x.dtype is not self._dtype:
+            x = x.detach().to(self._dtype)
+        return self._gradients(x)
 
     def loss(self, w: Tensor) -> float:
         """The pooled objective at the single point w."""
-        w, total = w.detach().to(self._penalty), 0.0
-        for batch, (scores, _) in zip(self._batches, self._products, strict=True):
-            losses = self._losses(scores(w.expand(len(batch.agents), -1)), batch.targets)
-            total += losses.mul_(batch.real).sum().item()
-        [total] = self._ranks.totals(total)
+        w = w.detach().to(self._penalty)
+        [total] = self._ranks.totals(self._total_loss(w))
         return total * self._scale / self.n + self._penalties.dot(w * w).item() / 2
 
     def optimum(self) -> Tensor | None:
@@ -104,7 +102,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own kernels: these point at this problem's memory."""
-        kernels = ("_products", "_penalties", "_gradient_maps")
+        kernels = ("_products", "_penalties", "_gradients", "_moments")
         return {name: value for name, value in self.__dict__.items() if name not in kernels}
 
     def _encode(self, targets: Tensor) -> Tensor:
@@ -123,13 +121,21 @@ class Problem:
         """The second derivative of the loss by the scores, as a product."""
         raise NotImplementedError
 
+    def _total_loss(self, w: Tensor) -> float:
+        """The sum of the losses of this process's rows."""
+        total = 0.0
+        for batch, (scores, _) in zip(self._batches, self._products, strict=True):
+            losses = self._losses(scores(w.expand(len(batch.agents), -1)), batch.targets)
+            total += losses.mul_(batch.real).sum().item()
+        return total
+
     def _hessians(self, x: Tensor) -> Operator:
         """v -> the matrix whose row i is ∇²f_i(x_i) v_i."""
         maps = []
         for batch, (scores, pull) in zip(self._batches, self._products, strict=True):
             bend = self._bend(scores(x[batch.agents]), batch.targets)
             maps.append(partial(self._through, scores, bend, pull))
-        return partial(self._by_batch, maps)
+        return self._by_batch(maps)
 
     def _pooled(self, per_agent: Operator, w: Tensor) -> Tensor:
         """The mean over all agents of `per_agent`, when each of them is given w."""
@@ -149,7 +155,7 @@ class Problem:
         if (device, dtype) == (self._penalty.device, self._penalty.dtype):
             return self
         moved = copy.copy(self)
-        moved._penalty = self._penalty.to(device, dtype)
+        moved._dtype, moved._penalty = dtype, self._penalty.to(device, dtype)
         moved._batches = [
             replace(
                 batch,
@@ -178,9 +184,10 @@ class Problem:
         ]
 
     @cached_property
-    def _gradient_maps(self) -> list[Operator]:
+    def _gradients(self) -> Operator:
+        """`gradients`, for an x that needs no conversion."""
         pairs = zip(self._batches, self._products, strict=True)
-        return [self._gradient_map(batch, *products) for batch, products in pairs]
+        return self._by_batch([self._gradient_map(batch, *products) for batch, products in pairs])
 
     def _gradient_map(self, batch: Batch, scores: Operator, pull: Operator) -> Operator:
         return partial(self._through, scores, partial(self._slopes, targets=batch.targets), pull)
@@ -189,11 +196,12 @@ class Problem:
         """(n/N)·Aᵀ middle(A x) + penalty·x: the form of both a gradient and a Hessian product."""
         return pull(middle(scores(x))).mul_(self._scale).addcmul_(x, self._penalties)
 
-    def _by_batch(self, maps: Sequence[Operator], x: Tensor) -> Tensor:
+    def _by_batch(self, maps: Sequence[Operator]) -> Operator:
+        """One map for all the agents here, from one for each batch."""
         if len(maps) == 1:
-            return maps[0](x)
-        pairs = zip(maps, self._batches, strict=True)
-        return self._in_agent_order([one(x.index_select(0, batch.agents)) for one, batch in pairs])
+            return maps[0]
+        pairs = list(zip(maps, self._batches, strict=True))
+        return lambda x: self._in_agent_order([one(x[batch.agents]) for one, batch in pairs])
 
     def _in_agent_order(self, parts: Sequence[Tensor]) -> Tensor:
         whole = parts[0].new_empty(len(self._held), *parts[0].shape[1:])

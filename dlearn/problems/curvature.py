@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from dlearn.problems.kernel import allocate
+
 
 def gram_range(design: Tensor, weight: float, penalty: Tensor) -> Tensor:
     """[agents, 2]: the smallest and the largest. Only the last penalty may differ from the rest."""
@@ -16,7 +18,8 @@ def gram_range(design: Tensor, weight: float, penalty: Tensor) -> Tensor:
 
 
 def gram(design: Tensor, weight: float, penalty: Tensor) -> Tensor:
-    return torch.baddbmm(penalty.diag(), design.mT, design, alpha=weight)
+    grams = allocate(design, len(design), len(penalty), len(penalty))
+    return torch.baddbmm(penalty.diag(), design.mT, design, alpha=weight, out=grams)
 
 
 def _tall(design: Tensor, weight: float, penalty: Tensor) -> Tensor:

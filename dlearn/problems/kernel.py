@@ -5,7 +5,17 @@ import torch
 from torch import Tensor
 
 # Below this many entries, a second thread gains less than it costs.
-SMALL = 2**17
+SMALL = 2**19
+
+
+def allocate(like: Tensor, *shape: int) -> Tensor:
+    """An empty tensor for data that every step reads.
+
+    NumPy asks the kernel for huge pages, which make a pass over many megabytes a quarter faster.
+    """
+    if like.is_cpu:
+        return torch.from_numpy(np.empty(shape, like.numpy().dtype))
+    return like.new_empty(shape)
 
 
 class RowProduct:
@@ -28,10 +38,9 @@ class RowProduct:
         # On one core, NumPy's products and calls are a quarter faster. It reads the same memory.
         if self._arrays and (self._small or torch.get_num_threads() == 1):
             matrices, offset = self._arrays
-            with np.errstate(all="ignore"):
-                products = rows.numpy().reshape(self._rows) @ matrices
-                if offset is not None:
-                    products += offset
+            products = rows.numpy().reshape(self._rows) @ matrices
+            if offset is not None:
+                products += offset
             return torch.from_numpy(products.reshape(self._shape))
         rows = rows.reshape(self._rows)
         if self._offset is None:

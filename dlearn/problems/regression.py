@@ -1,5 +1,6 @@
 """Regression losses. Their intercept is not penalised."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from dlearn.problems.base import Operator, Problem
 from dlearn.problems.curvature import gram
 from dlearn.problems.kernel import RowProduct
 from dlearn.problems.shards import Batch
+
+MAX_MOMENT_COLUMNS = 256
 
 
 class Ridge(Problem):
@@ -28,6 +31,27 @@ class Ridge(Problem):
 
     def _bend(self, scores: Tensor, targets: Tensor) -> Operator:
         return lambda change: change
+
+    def _total_loss(self, w: Tensor) -> float:
+        if self._moments is not None and w.dtype == torch.float64:
+            square, cross, at_zero = self._moments
+            total = at_zero + w.dot(torch.addmv(cross, square, w, beta=-1, alpha=0.5)).item()
+            if total > 1e-4 * at_zero:  # Below that, too many digits have cancelled.
+                return total
+        return super()._total_loss(w)
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor, float] | None:
+        """AᵀA, Aᵀb and ½bᵀb over all rows here, which give the loss without a pass over them."""
+        if self._columns > MAX_MOMENT_COLUMNS:
+            return None
+        pairs = [
+            (one.design.flatten(0, 1), (one.targets[:, 0] * one.real).flatten())
+            for one in self._batches
+        ]
+        square = torch.stack([a.T @ a for a, _ in pairs]).sum(0)
+        cross = torch.stack([b @ a for a, b in pairs]).sum(0)
+        return square, cross, sum(b.dot(b).item() for _, b in pairs) / 2
 
     def _gradient_map(self, batch: Batch, scores: Operator, pull: Operator) -> Operator:
         """The gradient is affine. A stored Hessian beats two passes over the rows, unless wide."""

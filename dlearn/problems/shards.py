@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dlearn.errors import InputError
+from dlearn.problems.kernel import allocate
 
 # Agents share a batch when padding to the largest of them adds at most this much.
 MAX_PADDING = 1.25
@@ -54,7 +55,7 @@ def pack(rows: Tensor, targets: Tensor, sizes: Tensor, intercept: bool) -> list[
         offsets = torch.arange(int(sizes[agents].max()), device=rows.device)
         real = offsets < sizes[agents, None]
         index = (starts[agents, None] + offsets) * real
-        design = rows.new_ones(*index.shape, width + intercept)
+        design = allocate(rows, *index.shape, width + intercept).fill_(1)
         whole = len(agents) == len(sizes) and real.all()
         design[..., :width] = rows.view(*index.shape, width) if whole else rows[index]
         design[~real] = 0

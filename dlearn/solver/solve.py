@@ -11,7 +11,7 @@ from dlearn.errors import check_count
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer
 from dlearn.problems.base import Problem
 from dlearn.solver.advice import advice
-from dlearn.solver.monitor import next_record
+from dlearn.solver.monitor import next_history
 from dlearn.solver.run import ConvexRun
 from dlearn.topology import Topology
 
@@ -73,7 +73,7 @@ def solve(
     )
     records = [run.measure()]
     while run.status is None and run.step < steps:
-        run.advance(min(next_record(run.step), steps))
+        run.advance(min(next_history(run.step), steps))
         records.append(run.measure())
 
     status = run.status or "max_steps"

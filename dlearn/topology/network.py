@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import sys
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -71,9 +72,10 @@ class Network:
         """Gossip rounds in one mix."""
         return self.chebyshev.rounds if self.chebyshev else 1
 
-    def phase(self, step: int) -> int:
-        """Steps of the same phase have the same weights."""
-        return step if self.outages else step % len(self.graphs)
+    @cached_property
+    def period(self) -> int:
+        """The steps after which the weights repeat."""
+        return sys.maxsize if self.outages else len(self.graphs)
 
     def weights(self, step: int) -> sparse.csr_array:
         """The weights of one gossip round at `step`. A link that is down is a stored zero."""
