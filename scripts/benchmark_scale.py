@@ -37,9 +37,10 @@ def show(label: str, *settings: str) -> None:
 def many_agents() -> None:
     print("| network | all but the steps | per step | peak memory |")
     sizes = [("ring", 1000), ("ring", 10_000)]
-    families = ("ring", "torus", "random_regular", "small_world", "geometric", "star", "complete")
+    families = ("ring", "torus", "random_regular", "small_world", "geometric", "erdos_renyi")
+    families += ("star", "complete")
     for name, agents in sizes + [(family, 100_000) for family in families]:
-        settings = f"topology={name}", f"agents={agents}", "data.rows=20", "steps=300"
+        settings = f"topology={name}", f"agents={agents}", "data.rows=20", "steps=200"
         show(f"{name}, {agents:,} agents", *settings)
 
 
@@ -49,7 +50,7 @@ def wide_data() -> None:
         "agents=100",
         "data.rows=10",
         "data.features=5000",
-        "steps=300",
+        "steps=200",
     )
 
 

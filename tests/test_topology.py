@@ -70,10 +70,19 @@ def test_edge_order_loops_and_repeats_change_nothing():
     assert Topology(nx.Graph([("x", 1), (1, (2, 3))])).nodes == ["x", 1, (2, 3)]
 
 
-@pytest.mark.parametrize("name", ["ring", "star", "torus", "random_regular", "small_world"])
+@pytest.mark.parametrize("name", NAMED)
 def test_sparse_spectrum_matches_the_dense_one(name):
     topology = getattr(Topology, name)(600)
     assert topology.delta == pytest.approx(dense_delta(topology.matrix()), abs=1e-10)
+
+
+def test_the_spectrum_of_a_large_directed_graph():
+    ring = Topology.ring(700, directed=True)
+    assert ring.delta == pytest.approx(math.cos(math.pi / 700), abs=1e-10)
+    random = Topology.erdos_renyi(300, directed=True)
+    w = random.matrix().numpy()
+    root = np.sqrt(np.linalg.matrix_power(w, 256)[:, 0])
+    assert random.delta == pytest.approx(np.linalg.svd(w * root / root[:, None])[1][1], abs=1e-9)
 
 
 def test_a_large_graph_whose_lowest_eigenvalue_sets_delta():

@@ -46,12 +46,12 @@ class ConvexTrainer(ConvexRun):
                 f"problem=logistic needs two classes, and the target has {len(data.classes)}: "
                 "use problem=softmax"
             )
-        features = data.features.flatten(1).split(data.sizes)
         self._offset = 0.0
         if data.classes is None and settings.get("intercept", True):
             mean, scale = target_moments(data, ranks)
             self._offset = mean if abs(mean) > MAX_OFFSET * scale else 0.0
-        targets = (data.targets - self._offset).split(data.sizes)
+        features = _by_agent(data.features.flatten(1), data.sizes)
+        targets = _by_agent(data.targets - self._offset, data.sizes)
         self.problem = PROBLEMS[name](features, targets, **settings, process_group=ranks.group)
         dtype = getattr(torch, config["dtype"] or "float64")
         default_tol = 1e-8 if dtype == torch.float64 else 1e-5
@@ -117,3 +117,8 @@ class ConvexTrainer(ConvexRun):
         mean = average(self.x, self.problem.n, self._ranks).cpu().double()
         rows = mean.view(-1, inputs + self.problem.intercept)
         return rows[:, :inputs], rows[:, inputs:].sum(1) + self._offset
+
+
+def _by_agent(rows: Tensor, sizes: list[int]) -> Tensor | tuple[Tensor, ...]:
+    """Stacked if the shares are equal, which spares a copy and a loop over the agents."""
+    return rows.unflatten(0, (len(sizes), -1)) if len(set(sizes)) == 1 else rows.split(sizes)

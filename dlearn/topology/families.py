@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 import networkx as nx
 import numpy as np
+from scipy.spatial import KDTree
 
 from dlearn.errors import InputError, check_count
 from dlearn.topology.links import Links, check_connected
@@ -53,11 +54,21 @@ def hypercube(n: int) -> Links:
     return Links.from_pairs(n, np.concatenate(pairs), directed=False)
 
 
-def connected_draw(n: int, draw: Callable[[int], nx.Graph], seed: int, setting: str) -> Links:
+def geometric(n: int, radius: float, seed: int) -> Links:
+    points = np.random.default_rng(seed).random((n, 2))
+    # From left to right, so that neighbours' rows lie close together in memory.
+    tree = KDTree(points[points[:, 0].argsort()])
+    return Links.from_pairs(n, tree.query_pairs(radius, output_type="ndarray"), directed=False)
+
+
+def connected_draw(
+    n: int, draw: Callable[[int], nx.Graph | Links], seed: int, setting: str
+) -> Links:
     """The first connected graph that `draw` gives, over seeds derived from `seed`."""
     attempts = min(max(200_000 // n, 3), 200)
     for attempt in np.random.SeedSequence(check_count("seed", seed, 0)).generate_state(attempts):
-        links = Links.from_graph(draw(int(attempt)), range(n))
+        drawn = draw(int(attempt))
+        links = drawn if isinstance(drawn, Links) else Links.from_graph(drawn, range(n))
         try:
             check_connected([links], range(n))
         except InputError as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import networkx as nx
@@ -30,15 +31,16 @@ class Links:
         tails, heads = pairs[pairs[:, 0] != pairs[:, 1]].astype(np.int64).T
         if not directed:
             tails, heads = np.minimum(tails, heads), np.maximum(tails, heads)
-        keys = np.unique(tails * n + heads)
+        keys = np.sort(tails * n + heads)
+        keys = keys[np.diff(keys, prepend=-1) > 0]  # many times faster than np.unique
         return cls(n, keys // n, keys % n, directed)
 
     @classmethod
     def from_graph(cls, graph: nx.Graph, nodes: Sequence[Hashable]) -> Links:
         """A directed graph whose links all run both ways counts as undirected."""
         index = {node: agent for agent, node in enumerate(nodes)}
-        pairs = np.array([(index[u], index[v]) for u, v in graph.edges()], dtype=np.int64)
-        pairs = pairs.reshape(-1, 2)
+        ends = map(index.__getitem__, chain.from_iterable(graph.edges()))
+        pairs = np.fromiter(ends, np.int64).reshape(-1, 2)
         undirected = cls.from_pairs(len(nodes), pairs, directed=False)
         if not graph.is_directed():
             return undirected

@@ -226,7 +226,7 @@ class Topology:
         default = math.sqrt(2 * math.log(n) / (math.pi * n))
         radius = default if radius is None else check_number("radius", radius)
         links = families.connected_draw(
-            n, lambda draw: nx.random_geometric_graph(n, radius, seed=draw), seed, "radius"
+            n, lambda draw: families.geometric(n, radius, draw), seed, "radius"
         )
         return cls._named("geometric", links, weights)
 
