@@ -56,7 +56,7 @@ def wide_data() -> None:
 
 def logging_cost() -> None:
     print("| run | seconds with default logging | without | ratio |")
-    for agents, steps in ((12, 200_000), (1000, 20_000)):
+    for agents, steps in ((12, 200_000), (1000, 40_000)):
         settings = f"agents={agents}", "data.rows=20", f"steps={steps}", "lr=0.001"
         turns = [
             [run(*settings, *extra)[0]["seconds"] for extra in ([], [f"log_every={steps}"])]

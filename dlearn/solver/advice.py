@@ -15,8 +15,7 @@ def advice(status: str, step: int, optimizer: DecentralizedOptimizer, lr: Any) -
         largest = max(optimizer.step_sizes)
         return (
             f"The run diverged at step {step}: steps of up to {largest:.3g} are too large. "
-            f"Use {'' if mode == 'auto' else 'lr=auto, or '}a smaller lr, such as "
-            f"lr={largest / 10:.1g}."
+            f"Use {'' if mode == 'auto' else 'lr=auto, or '}a much smaller lr."
         )
     if isinstance(optimizer, DGD):
         remedy = "DGD stalls near the optimum; ATC-DIGing reaches it."

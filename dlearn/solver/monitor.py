@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dlearn.mixing.consensus import squared_norm
+from dlearn.mixing.consensus import norms
 from dlearn.problems.base import Problem
 
 Metrics = dict[str, float | None]
@@ -15,10 +15,15 @@ Metrics = dict[str, float | None]
 DIVERGED = 1e8
 
 
-def next_record(step: int) -> int:
-    """The next step to record: each at first, then every 64th, then about 128 per doubling."""
-    interval = min(_power_of_two(step // 4), max(_power_of_two(step // 128), 64))
+def next_record(step: int, per_doubling: int = 4, spacing: int = 64) -> int:
+    """The next step to measure: some per doubling, then evenly spaced, then 128 per doubling."""
+    interval = min(_power_of_two(step // per_doubling), max(_power_of_two(step // 128), spacing))
     return (step // interval + 1) * interval
+
+
+def next_history(step: int) -> int:
+    """The next step of `solve`'s history: a subset, since a record costs several steps' time."""
+    return next_record(step, per_doubling=2, spacing=256)
 
 
 class Monitor:
@@ -26,8 +31,8 @@ class Monitor:
 
     def __init__(self, problem: Problem, g: Tensor, tol: float, optimum: Tensor | None) -> None:
         self._problem, self._tol, self._optimum = problem, tol, optimum
-        self._first_size = math.sqrt(problem._ranks.sum(squared_norm(g)).item() / problem.n)
-        self._first_norm = self._mean(g).norm().item()
+        self._first_size = norms(problem._ranks, g)[0] / math.sqrt(problem.n)
+        self._first_norm = _length(self._mean(g))
         # Agents whose gradients cancel to rounding are at the optimum, however small `tol` is.
         self._noise = 8 * torch.finfo(g.dtype).eps * self._first_size
         self._checked = (0, math.inf)
@@ -37,9 +42,8 @@ class Monitor:
     def look(self, x: Tensor, g: Tensor) -> str | None:
         """Measure the run, and return "converged" or "diverged" if it is over."""
         problem = self._problem
-        self._centre, self._mean_gradient = self._mean(torch.stack([x.sum(0), g.sum(0)])[None])
-        norms = torch.stack([squared_norm(x - self._centre), squared_norm(x), squared_norm(g)])
-        self._spread, size, gradient_size = problem._ranks.sum(norms).sqrt().tolist()
+        self._centre, self._mean_gradient = self._mean(x), self._mean(g)
+        self._spread, size, gradient_size = norms(problem._ranks, x - self._centre, x, g)
         self._consensus = self._spread / size if size else 0.0
         limit = DIVERGED * self._first_size * math.sqrt(problem.n)
         if not (gradient_size <= limit and math.isfinite(size)):
@@ -54,7 +58,8 @@ class Monitor:
     def plan(self, step: int) -> None:
         """Look again at the next record, or halfway to where this rate would reach `tol`."""
         (before, earlier), error = self._checked, self._error
-        self.next_check, self._checked = next_record(step), (step, error)
+        schedule = next_record if self._tol else next_history
+        self.next_check, self._checked = schedule(step), (step, error)
         if self._tol < error < earlier < math.inf:
             left = (step - before) * math.log(self._tol / error) / math.log(error / earlier)
             self.next_check = min(self.next_check, step + max(int(left / 2), 1))
@@ -68,20 +73,17 @@ class Monitor:
         problem, residual, tracking = self._problem, None, None
         if self._optimum is not None:
             # ‖x − x*‖² splits into the agents' spread and their mean's distance.
-            offset, start = (
-                (self._centre - self._optimum).norm().item(),
-                self._optimum.norm().item(),
-            )
+            offset, start = _length(self._centre - self._optimum), _length(self._optimum)
             distance = math.hypot(self._spread / math.sqrt(problem.n), offset)
             residual = distance / start if start else distance
         if tracker is not None:
             # The trackers are a step behind g, and their mean is that step's mean gradient.
-            spread = problem._ranks.sum(squared_norm(tracker - self._mean(tracker))).item()
-            tracking = math.sqrt(spread / problem.n) / (self._first_size or 1)
+            [spread] = norms(problem._ranks, tracker - self._mean(tracker))
+            tracking = spread / math.sqrt(problem.n) / (self._first_size or 1)
         return {
             "residual": residual,
             "loss": problem.loss(self._centre),
-            "gradient_norm": self._mean_gradient.norm().item() / (self._first_norm or 1),
+            "gradient_norm": _length(self._mean_gradient) / (self._first_norm or 1),
             "consensus_error": self._consensus,
             "tracking_error": tracking,
         }
@@ -100,8 +102,11 @@ class Monitor:
         return self._problem._ranks.sum(rows.sum(0)) / self._problem.n
 
     def _relative(self, gradient: Tensor) -> float:
-        norm = gradient.norm().item()
-        return 0.0 if self._first_norm <= self._noise else norm / self._first_norm
+        return 0.0 if self._first_norm <= self._noise else _length(gradient) / self._first_norm
+
+
+def _length(vector: Tensor) -> float:
+    return vector.dot(vector).item() ** 0.5
 
 
 def _power_of_two(limit: int) -> int:

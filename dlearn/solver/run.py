@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +77,7 @@ class ConvexRun:
             **options,
         )
         stock = inspect.unwrap(algorithm.step) is inspect.unwrap(DecentralizedOptimizer.step)
-        self._advance = self.optimizer._advance if stock else self._call_step
+        self._updater = self.optimizer._updater if stock else lambda: self._call_step
         self._sound = self._snapshot() if self._auto else {}
 
         optimum = problem.optimum() if residual else None
@@ -96,22 +97,19 @@ class ConvexRun:
 
     def advance(self, until: int) -> None:
         """Step on to `until`, unless the run ends sooner."""
-        advance, gradients, auto = self._advance, self._problem.gradients, self._auto
-        with torch.inference_mode():
+        auto = self._auto
+        with torch.inference_mode(), np.errstate(all="ignore"):  # Divergence gets its own words.
             while self.status is None and self.step < until:
                 stop = min(until, self._monitor.next_check, auto.next_review if auto else until)
-                for _ in range(stop - self.step):
-                    if self._redraw:
-                        set_steps(self.optimizer.param_groups[0], self._steps())
-                    previous = self.x
-                    self.x = advance(previous, self._g)
-                    self._g = gradients(self.x)
-                    self.step += 1
+                self._take_steps(stop - self.step - 1)
+                previous = self.x
+                self._take_steps(1)
                 if auto and self.step == auto.next_review:
                     self._review(auto, previous)
                 if self.step == self._monitor.next_check:
                     self._look()
 
+    @np.errstate(all="ignore")
     def measure(self) -> Metrics:
         """The metrics at this step. Measuring changes no later iterate."""
         if self._looked_at != self.step:
@@ -152,6 +150,17 @@ class ConvexRun:
                 if name.startswith(SOUND)
             }
         self._look()
+
+    def _take_steps(self, count: int) -> None:
+        """The hot loop. Each gradient flushes the cache, so every line here costs microseconds."""
+        gradients, update = self._problem.gradients, self._updater()
+        for _ in range(count):
+            if self._redraw:
+                set_steps(self.optimizer.param_groups[0], self._steps())
+                update = self._updater()
+            self.x = update(self.x, self._g)
+            self._g = gradients(self.x)
+            self.step += 1
 
     def _look(self) -> None:
         status, self._looked_at = self._monitor.look(self.x, self._g), self.step

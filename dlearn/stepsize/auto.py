@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.mixing.consensus import squared_norm
+from dlearn.mixing.consensus import norms
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer, DIGing
 from dlearn.problems.base import Problem
 from dlearn.stepsize.curvature import Curvature, Gauge
@@ -68,7 +68,7 @@ class AutoSteps:
         # A quadratic's curvature is constant, but a later gradient shows its flat side better.
         self._next_fit = 64 if self._gauge.quadratic else SHORTEST_WAIT
         self.next_review = SHORTEST_WAIT
-        self._watchdog.calmest = self._largest * problem._ranks.sum(squared_norm(g)).sqrt().item()
+        self._watchdog.calmest = self._largest * norms(problem._ranks, g)[0]
 
     @property
     def products(self) -> int:
@@ -89,8 +89,7 @@ class AutoSteps:
         self.next_review = step + min(max(wait, SHORTEST_WAIT), LONGEST_WAIT)
         if self.exhausted:
             return Verdict.UNDECIDED
-        norms = torch.stack([squared_norm(rows) for rows in (x - previous, x - sound, x, g)])
-        speed, distance, size, slope = self._problem._ranks.sum(norms).sqrt().tolist()
+        speed, distance, size, slope = norms(self._problem._ranks, x - previous, x - sound, x, g)
         noise = 32 * torch.finfo(x.dtype).eps * (size + self._largest * slope)
         verdict = self._watchdog.judge(step, speed, distance, noise)
         if verdict is Verdict.UNSTABLE:

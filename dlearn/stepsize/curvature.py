@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.mixing.consensus import squared_norm
+from dlearn.mixing.consensus import norms
 from dlearn.problems.base import Operator, Problem
 
 LOCAL_PRODUCTS = 5
@@ -29,7 +29,7 @@ class Gauge:
         self._problem = problem
         self._bounds = snap(problem._all_agents(bounds).numpy())
         self._first_norm = self._mean(g).norm().item()
-        first_size = math.sqrt(problem._ranks.sum(squared_norm(g)).item() / problem.n)
+        first_size = norms(problem._ranks, g)[0] / math.sqrt(problem.n)
         self._rounding = math.sqrt(torch.finfo(g.dtype).eps) * first_size
         self.quadratic = problem._loss_curvature[0] == problem._loss_curvature[1]
         self.products = 0
