@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -21,6 +22,10 @@ from dlearn.stack import AgentStack
 from dlearn.topology import Topology
 
 State = dict[str, Tensor]
+
+# Torch wraps these two to hide them from its compiler, whose import would add seconds to each run.
+_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+_state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer):
@@ -178,12 +183,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         all_steps = [step for own in self._ranks.gather(steps) for step in own]
         set_steps(merged, torch.tensor(all_steps, dtype=torch.float64))
         self._check_steps(steps_of(merged))
-        super().add_param_group(merged)
+        _add_param_group(self, merged)
         self._slots += slots
         self._layout = self._settings = None
 
     def state_dict(self) -> dict[str, Any]:
-        saved = super().state_dict()
+        saved = _state_dict(self)
         saved["state"] = saved_state.pack(saved["state"], self._identity(), self._mixer)
         return saved
 
