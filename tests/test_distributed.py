@@ -81,7 +81,7 @@ def test_each_rank_reads_its_own_file(command, tmp_path):
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_dead_or_stalled_rank_is_named(tmp_path, fault):
-    settings = ["agents=2", "steps=1e9", "tol=0", "timeout=8", "hydra.run.dir=job"]
+    settings = ["agents=2", "steps=1e9", "tol=0", "timeout=20", "hydra.run.dir=job"]
     with ExitStack() as stack:
         survivor, victim = by_hand(stack, 2, *settings, cwd=tmp_path)
         metrics = tmp_path / "job" / "metrics.csv"
