@@ -108,9 +108,7 @@ class ConvexTrainer(ConvexRun):
         return {"backoffs": self.backoffs, "theorem": theorem}
 
     def verdict(self, status: str) -> str | None:
-        if status == "diverged" or (status == "max_steps" and self.tol > 0):
-            return advice(status, self.step, self.optimizer, self._config["lr"])
-        return None
+        return advice(status, self.step, self.optimizer, self._config["lr"], self.tol)
 
     def _average(self) -> tuple[Tensor, Tensor]:
         inputs = math.prod(self._data.features.shape[1:])

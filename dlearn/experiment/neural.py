@@ -22,7 +22,7 @@ from dlearn.mixing.ranks import Ranks
 from dlearn.optim import DGD, NIDS, ATCDIGing, DecentralizedOptimizer, saved_state
 from dlearn.optim.settings import read_steps, set_steps
 from dlearn.stack import AgentStack
-from dlearn.stepsize.rules import spread_factors
+from dlearn.stepsize.rules import spread_out
 from dlearn.topology import Topology
 
 log = logging.getLogger(__name__)
@@ -185,8 +185,7 @@ class NeuralTrainer:
     def _step_sizes(self) -> Tensor:
         config = self._config
         steps = self._base_steps * SCHEDULES[config["schedule"]](min(self.step / self._horizon, 1))
-        draw = self.step if config["lr_redraw"] else 0
-        return steps * spread_factors(len(steps), self._spread, config["seed"], draw)
+        return spread_out(steps, self._spread, config["lr_redraw"], config["seed"], self.step)
 
     def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if self._data.classes:

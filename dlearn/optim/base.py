@@ -303,9 +303,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _own_steps(self, groups: list[Group]) -> list[float]:
         """Each agent takes its step from its own group, on its own rank."""
-        steps = [read_steps(group["lr"], self.topology.n) for group in groups]
+        # One at a time: together they would be agents² numbers.
+        steps = (read_steps(group["lr"], self.topology.n) for group in groups)
         if self._stacked:
-            return steps[0][self._held.start : self._held.stop].tolist()
+            return next(steps)[self._held.start : self._held.stop].tolist()
         return [own[agent].item() for own, agent in zip(steps, self._held, strict=True)]
 
     def _identity(self) -> dict[str, Any]:

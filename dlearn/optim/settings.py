@@ -5,6 +5,7 @@ of it, so any scheduler that sets "lr" keeps the ratios.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -62,15 +63,12 @@ class Settings:
         self.momentum, self.weight_decay = spread("momentum"), spread("weight_decay")
         self._layout = layout
         self._source = _options(groups)
-        self._inverse_max_lr: Tensor | None = None
 
-    @property
+    @cached_property
     def inverse_max_lr(self) -> Tensor:
         """1 / the largest step of any agent, and 0 where a schedule has brought that to 0."""
-        if self._inverse_max_lr is None:
-            largest = self._layout.per_column([steps.max().view(1, 1) for steps in self.steps])
-            self._inverse_max_lr = largest.reciprocal().nan_to_num_(posinf=0)
-        return self._inverse_max_lr
+        largest = self._layout.per_column([steps.max().view(1, 1) for steps in self.steps])
+        return largest.reciprocal().nan_to_num_(posinf=0)
 
     def is_current(self, groups: Sequence[Group]) -> bool:
         # Schedulers replace floats but edit tensors in place, so only floats can be trusted.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -17,10 +17,8 @@ from dlearn.mixing.ranks import Ranks
 from dlearn.problems import shards
 from dlearn.problems.curvature import gram_range
 from dlearn.problems.kernel import RowProduct
-from dlearn.problems.optimum import minimise
+from dlearn.problems.optimum import Operator, minimise
 from dlearn.problems.shards import Batch
-
-Operator = Callable[[Tensor], Tensor]
 
 
 class Problem:
@@ -139,7 +137,11 @@ class Problem:
 
     def _pooled(self, per_agent: Operator, w: Tensor) -> Tensor:
         """The mean over all agents of `per_agent`, when each of them is given w."""
-        return self._ranks.sum(per_agent(self._everywhere(w)).sum(0)) / self.n
+        return self._mean(per_agent(self._everywhere(w)))
+
+    def _mean(self, rows: Tensor) -> Tensor:
+        """Over all agents of the job, from the rows of those here."""
+        return self._ranks.sum(rows.sum(0)) / self.n
 
     def _everywhere(self, w: Tensor) -> Tensor:
         return w.expand(len(self._held), -1).contiguous()

@@ -8,8 +8,10 @@ from dlearn.topology import Topology
 SLOW_GAP = 0.02
 
 
-def advice(status: str, step: int, optimizer: DecentralizedOptimizer, lr: Any) -> str:
-    """The cause and the remedy, for the status "diverged" or "max_steps"."""
+def advice(
+    status: str, step: int, optimizer: DecentralizedOptimizer, lr: Any, tol: float
+) -> str | None:
+    """The cause and the remedy, if the run diverged or ran out of steps short of `tol`."""
     mode = lr if isinstance(lr, str) else None
     if status == "diverged":
         largest = max(optimizer.step_sizes)
@@ -17,6 +19,8 @@ def advice(status: str, step: int, optimizer: DecentralizedOptimizer, lr: Any) -
             f"The run diverged at step {step}: steps of up to {largest:.3g} are too large. "
             f"Use {'' if mode == 'auto' else 'lr=auto, or '}a much smaller lr."
         )
+    if status != "max_steps" or tol == 0:
+        return None
     if isinstance(optimizer, DGD):
         remedy = "DGD stalls near the optimum; ATC-DIGing reaches it."
     else:

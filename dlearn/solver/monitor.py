@@ -32,7 +32,7 @@ class Monitor:
     def __init__(self, problem: Problem, g: Tensor, tol: float, optimum: Tensor | None) -> None:
         self._problem, self._tol, self._optimum = problem, tol, optimum
         self._first_size = norms(problem._ranks, g)[0] / math.sqrt(problem.n)
-        self._first_norm = _length(self._mean(g))
+        self._first_norm = _length(problem._mean(g))
         # Agents whose gradients cancel to rounding are at the optimum, however small `tol` is.
         self._noise = 8 * torch.finfo(g.dtype).eps * self._first_size
         self._checked = (0, math.inf)
@@ -42,7 +42,7 @@ class Monitor:
     def look(self, x: Tensor, g: Tensor) -> str | None:
         """Measure the run, and return "converged" or "diverged" if it is over."""
         problem = self._problem
-        self._centre, self._mean_gradient = self._mean(x), self._mean(g)
+        self._centre, self._mean_gradient = problem._mean(x), problem._mean(g)
         self._spread, size, gradient_size = norms(problem._ranks, x - self._centre, x, g)
         self._consensus = self._spread / size if size else 0.0
         limit = DIVERGED * self._first_size * math.sqrt(problem.n)
@@ -78,7 +78,7 @@ class Monitor:
             residual = distance / start if start else distance
         if tracker is not None:
             # The trackers are a step behind g, and their mean is that step's mean gradient.
-            [spread] = norms(problem._ranks, tracker - self._mean(tracker))
+            [spread] = norms(problem._ranks, tracker - problem._mean(tracker))
             tracking = spread / math.sqrt(problem.n) / (self._first_size or 1)
         return {
             "residual": residual,
@@ -97,9 +97,6 @@ class Monitor:
             self._checked, self.next_check = tuple(state["checked"]), state["next_check"]
         else:
             self._checked, self.next_check = (step, math.inf), step
-
-    def _mean(self, rows: Tensor) -> Tensor:
-        return self._problem._ranks.sum(rows.sum(0)) / self._problem.n
 
     def _relative(self, gradient: Tensor) -> float:
         return 0.0 if self._first_norm <= self._noise else _length(gradient) / self._first_norm

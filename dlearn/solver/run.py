@@ -14,7 +14,7 @@ from dlearn.optim.settings import set_steps
 from dlearn.problems.base import Problem
 from dlearn.solver.monitor import Metrics, Monitor
 from dlearn.stepsize.auto import AutoSteps
-from dlearn.stepsize.rules import fixed_steps, spread_factors
+from dlearn.stepsize.rules import fixed_steps, spread_out
 from dlearn.stepsize.watchdog import Verdict
 from dlearn.topology import Topology
 
@@ -204,10 +204,7 @@ class ConvexRun:
         self.x, self._g = self._sound["x"], self._sound["g"]
 
     def _steps(self) -> Tensor:
-        if not self._spread:
-            return self._base_steps
-        draw = self.step if self._redraw else 0
-        return self._base_steps * spread_factors(self._problem.n, self._spread, self._seed, draw)
+        return spread_out(self._base_steps, self._spread, self._redraw, self._seed, self.step)
 
     def _call_step(self, x: Tensor, g: Tensor) -> Tensor:
         """The long way round, for a subclass that has its own `step`."""

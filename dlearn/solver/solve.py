@@ -77,8 +77,8 @@ def solve(
         records.append(run.measure())
 
     status = run.status or "max_steps"
-    if problem._ranks.rank == 0 and (status == "diverged" or (status == "max_steps" and tol > 0)):
-        log.warning("%s", advice(status, run.step, run.optimizer, lr))
+    if problem._ranks.rank == 0 and (message := advice(status, run.step, run.optimizer, lr, tol)):
+        log.warning("%s", message)
     return Result(
         x=run.x.clone(),
         status=status,

@@ -28,7 +28,7 @@ class Gauge:
     def __init__(self, problem: Problem, bounds: Tensor, g: Tensor) -> None:
         self._problem = problem
         self._bounds = snap(problem._all_agents(bounds).numpy())
-        self._first_norm = self._mean(g).norm().item()
+        self._first_norm = problem._mean(g).norm().item()
         first_size = norms(problem._ranks, g)[0] / math.sqrt(problem.n)
         self._rounding = math.sqrt(torch.finfo(g.dtype).eps) * first_size
         self.quadratic = problem._loss_curvature[0] == problem._loss_curvature[1]
@@ -36,11 +36,15 @@ class Gauge:
 
     def is_spent(self, g: Tensor) -> bool:
         """Whether the mean of these gradients is so small that rounding blurs its direction."""
-        return self._mean(g).norm().item() <= self._rounding
+        return self._problem._mean(g).norm().item() <= self._rounding
 
     def measure(self, x: Tensor, g: Tensor) -> Curvature:
         """At the agents' points x, where their gradients are g."""
-        problem, products, gradient = self._problem, self._problem._hessians(x), self._mean(g)
+        problem, products, gradient = (
+            self._problem,
+            self._problem._hessians(x),
+            self._problem._mean(g),
+        )
 
         def hessians(rows: Tensor) -> Tensor:
             self.products += 1
@@ -67,9 +71,6 @@ class Gauge:
             highest = max(highest, floor.mean())
         lowest = lowest if lowest > FLAT * highest else 0.0
         return Curvature(snap(local), float(snap(lowest)), float(snap(highest)))
-
-    def _mean(self, rows: Tensor) -> Tensor:
-        return self._problem._ranks.sum(rows.sum(0)) / self._problem.n
 
 
 def extremes(multiply: Operator, start: Tensor, products: int) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,9 @@ def theorem_step(problem: Problem, topology: Topology) -> float:
     return float(best.x) * limit.max_step
 
 
-def spread_factors(n: int, spread: float, seed: int, draw: int) -> Tensor:
-    """n draws of U(1 − spread, 1 + spread). Every rank and every resumed run gets the same."""
-    generator = np.random.default_rng([seed, 0x57E9, draw])
-    return torch.from_numpy(generator.uniform(1 - spread, 1 + spread, n))
+def spread_out(steps: Tensor, spread: float, redraw: bool, seed: int, step: int) -> Tensor:
+    """Each step times U(1 − spread, 1 + spread). Every rank and every resumed run gets the same."""
+    if not spread:
+        return steps
+    generator = np.random.default_rng([seed, 0x57E9, step if redraw else 0])
+    return steps * torch.from_numpy(generator.uniform(1 - spread, 1 + spread, len(steps)))
