@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map, tree_map_only
 
 from dlearn.errors import InputError, check_count
 from dlearn.mixing.consensus import average, copy_module, filled_copy, named_tensors
-from dlearn.mixing.ranks import Ranks
+from dlearn.ranks import Ranks
 
 log = logging.getLogger(__name__)
 

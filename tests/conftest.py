@@ -1,9 +1,74 @@
 import itertools
 import logging
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+import pandas as pd
 import pytest
+from omegaconf import OmegaConf
+
+from dlearn.data import load
+from dlearn.ranks import Ranks
+
+CONF = Path(__file__).parents[1] / "conf"
+
+
+def _settings(group, name, overrides):
+    defaults = OmegaConf.to_container(OmegaConf.load(CONF / group / f"{name}.yaml"))
+    assert set(overrides) <= set(defaults), "every setting is a key of its config file"
+    return {**defaults, **overrides}
+
+
+@pytest.fixture
+def load_data():
+    """`load` with the config files' defaults. Other keywords override the data's settings."""
+
+    def call(name="file", partition="iid", *, agents=None, task=None, seed=0, nodes=None, **data):
+        split = {key: data.pop(key) for key in ("alpha", "column") if key in data}
+        return load(
+            _settings("data", name, data),
+            _settings("partition", partition, split),
+            agents=agents,
+            task=task,
+            seed=seed,
+            ranks=Ranks(),
+            nodes=nodes,
+        )
+
+    return call
+
+
+@pytest.fixture
+def own_units():
+    """A data set's training features with the standardisation undone."""
+    return lambda data: (data.features * data.preprocessing.scale + data.preprocessing.mean).numpy()
+
+
+@pytest.fixture
+def patients():
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "site": rng.choice(["Zürich", "Oslo", "São Paulo"], 30),
+            "age": rng.integers(20, 80, 30),
+            "income": rng.uniform(900, 90_000, 30).round(2),
+            "größe": rng.choice(["klein", "groß"], 30),
+            "label": rng.choice(["yes", "no"], 30),
+        }
+    )
+
+
+@pytest.fixture
+def write_file(tmp_path):
+    def write(content, name="table.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return str(path)
+
+    return write
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from support import ROOT, assert_near, finish, started, summary, torchrun
 
 import dlearn
 from dlearn.experiment import compare, predict
-from dlearn.experiment.config import flatten
+from dlearn.experiment.settings.config import flatten
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

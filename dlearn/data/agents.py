@@ -6,7 +6,8 @@ from decimal import Decimal
 from typing import Any
 
 from dlearn.errors import InputError
-from dlearn.text import is_plain_number, listing, name_key, natural_order
+from dlearn.files.names import is_plain_number, name_key, natural_order
+from dlearn.files.output import listing
 
 log = logging.getLogger(__name__)
 

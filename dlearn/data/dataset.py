@@ -12,7 +12,7 @@ from torch import Tensor
 from dlearn.data.limits import MAX_AGENTS
 from dlearn.data.preprocessing import Preprocessing, Schema
 from dlearn.errors import InputError, check_count, check_number
-from dlearn.mixing.ranks import Ranks
+from dlearn.ranks import Ranks
 
 Task = Literal["regression", "classification"]
 

@@ -13,7 +13,7 @@ from dlearn.data import builtin, partitions
 from dlearn.data.dataset import Dataset, Request, Samples, Task
 from dlearn.data.preprocessing import Preprocessing, row_chunks
 from dlearn.errors import InputError, check_count
-from dlearn.mixing.ranks import Ranks
+from dlearn.ranks import Ranks
 
 
 def load(

@@ -16,7 +16,8 @@ from dlearn.data.tables.encode import Values, encode, refuse_bad_cells
 from dlearn.data.tables.formats import read_table
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
-from dlearn.text import listing, name_key
+from dlearn.files.names import name_key
+from dlearn.files.output import listing
 
 log = logging.getLogger(__name__)
 

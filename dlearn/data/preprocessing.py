@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dlearn.errors import InputError
-from dlearn.mixing.ranks import Ranks
+from dlearn.ranks import Ranks
 
 FILE_NAME = "preprocessing.json"
 VERSION = 1

@@ -13,11 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from dlearn.errors import InputError
-from dlearn.experiment.config import typed_keys
-
-PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries the configs inside the package; a checkout has them beside it.
-CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+from dlearn.experiment.settings.config import CONF, typed_keys
 
 
 def main() -> None:
@@ -40,14 +36,14 @@ def main() -> None:
 
 
 def _run(settings: DictConfig) -> int:
-    from dlearn.experiment import launch
-    from dlearn.experiment.job import run_job
+    from dlearn.experiment.job import processes
+    from dlearn.experiment.job.run import run_job
 
     hydra_settings = HydraConfig.get()
     overrides = list(hydra_settings.overrides.task)
     in_sweep = hydra_settings.mode == hydra.types.RunMode.MULTIRUN
     by_default = not in_sweep and hydra_settings.run.dir == "outputs"
-    _log_to_console(quiet=launch.rank() > 0)
+    _log_to_console(quiet=processes.rank() > 0)
     if in_sweep:
         logging.getLogger("dlearn").info("\n#%s %s", hydra_settings.job.num, " ".join(overrides))
     try:

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from dlearn.errors import InputError
-from dlearn.experiment import folder, plots, storage
-from dlearn.experiment.config import CHANGEABLE, Config, without
-from dlearn.experiment.trainer import Metrics
-from dlearn.text import csv_safe
+from dlearn.experiment.folder import location, plots, storage
+from dlearn.experiment.settings.config import CHANGEABLE, Config, without
+from dlearn.experiment.trainers.interface import Metrics
+from dlearn.files.output import csv_safe
 
 COSTS = ("steps", "gossip_rounds", "bytes_sent")
 RESULTS = ("residual", "loss", "test_accuracy", "test_rmse", "seconds")
@@ -51,11 +51,11 @@ def main() -> None:
 def read_runs(roots: list[Path]) -> list[Run]:
     paths: dict[Path, Path] = {}
     for root in roots:
-        found = [path.parent for path in root.rglob(folder.METRICS)]
+        found = [path.parent for path in root.rglob(location.METRICS)]
         if not found:
             raise InputError(f"there is no run in {root}")
         for path in sorted(found, key=lambda path: [part.zfill(9) for part in path.parts]):
-            if (path / folder.SUMMARY).exists():
+            if (path / location.SUMMARY).exists():
                 paths.setdefault(path.resolve(), path)
             else:
                 print(f"Left out {path}: its run has not ended.", file=sys.stderr)
@@ -90,9 +90,9 @@ def write_comparison(runs: list[Run], output: Path) -> str:
 
 
 def _read_run(path: Path) -> Run:
-    summary = storage.read_json(path / folder.SUMMARY, "status", "algorithm", *COSTS)
+    summary = storage.read_json(path / location.SUMMARY, "status", "algorithm", *COSTS)
     try:
-        with open(path / folder.METRICS, newline="", encoding="utf-8-sig") as file:
+        with open(path / location.METRICS, newline="", encoding="utf-8-sig") as file:
             history = [
                 {name: float(cell) if cell else None for name, cell in row.items()}
                 for row in csv.DictReader(file)
@@ -100,8 +100,8 @@ def _read_run(path: Path) -> Run:
         if not history or not history[0].keys() >= {"step", "residual", *COSTS[1:]}:
             raise ValueError("its columns are not those that dlearn wrote")
     except (ValueError, TypeError, csv.Error) as error:
-        raise InputError(f"{path / folder.METRICS} is damaged: {error}") from None
-    return Run(path, folder.read_config(path), summary, history)
+        raise InputError(f"{path / location.METRICS} is damaged: {error}") from None
+    return Run(path, location.read_config(path), summary, history)
 
 
 def _labels(runs: list[Run]) -> list[str]:

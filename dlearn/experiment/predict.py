@@ -19,9 +19,9 @@ from torch import Tensor
 from dlearn.data.new_rows import read_new_rows
 from dlearn.data.preprocessing import Preprocessing
 from dlearn.errors import InputError
-from dlearn.experiment.folder import METRICS
-from dlearn.experiment.models import load_model
-from dlearn.text import csv_safe
+from dlearn.experiment.folder.location import METRICS
+from dlearn.experiment.folder.models import load_model
+from dlearn.files.output import csv_safe
 
 BATCH_ROWS = 1024
 FORM_OPTIONS = {

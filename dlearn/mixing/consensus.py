@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dlearn.mixing.ranks import Ranks
+from dlearn.ranks import Ranks
 
 
 def named_tensors(module: nn.Module) -> dict[str, Tensor]:

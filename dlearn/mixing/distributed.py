@@ -16,8 +16,8 @@ from torch import Tensor
 
 from dlearn.mixing.mixer import Mixer, Round, count_messages
 from dlearn.mixing.product import Product, product, representable
-from dlearn.mixing.ranks import Ranks
-from dlearn.mixing.roll_call import absent_ranks
+from dlearn.ranks import Ranks
+from dlearn.ranks.roll_call import absent_ranks
 from dlearn.topology.network import Network
 
 

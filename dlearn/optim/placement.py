@@ -8,7 +8,7 @@ import torch.distributed as dist
 from dlearn.errors import InputError
 from dlearn.mixing.distributed import DistributedMixer
 from dlearn.mixing.mixer import Mixer
-from dlearn.mixing.ranks import Ranks
+from dlearn.ranks import Ranks
 from dlearn.topology import Topology
 
 

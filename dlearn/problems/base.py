@@ -13,12 +13,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from dlearn.errors import InputError, check_number
-from dlearn.mixing.ranks import Ranks
 from dlearn.problems import shards
 from dlearn.problems.curvature import gram_range
 from dlearn.problems.kernel import RowProduct
 from dlearn.problems.optimum import Operator, minimise
 from dlearn.problems.shards import Batch
+from dlearn.ranks import Ranks
 
 
 class Problem:

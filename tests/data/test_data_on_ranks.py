@@ -10,7 +10,7 @@ import torch
 
 from dlearn.data import load
 from dlearn.errors import InputError
-from dlearn.mixing.ranks import Ranks
+from dlearn.ranks import Ranks
 
 
 class ThreadRanks(Ranks):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dlearn.text import read_bytes, reading
+from dlearn.files.unpack import read_bytes, reading
 
 
 class _Record:

@@ -16,7 +16,9 @@ from dlearn.data.dataset import Request, Samples
 from dlearn.data.limits import MAX_CLASSES, MAX_PIXELS, check_size
 from dlearn.data.preprocessing import Schema
 from dlearn.errors import InputError, check_count
-from dlearn.text import clean, listing, natural_order, reading
+from dlearn.files.names import clean, natural_order
+from dlearn.files.output import listing
+from dlearn.files.unpack import reading
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from dlearn.data.dataset import Request, Samples
 from dlearn.data.images.cifar import read_batch
 from dlearn.data.preprocessing import Schema
 from dlearn.errors import InputError
-from dlearn.text import read_bytes, reading
+from dlearn.files.unpack import read_bytes, reading
 
 CIFAR_CLASSES = "airplane automobile bird cat deer dog frog horse ship truck"
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dlearn.data.tables import numerals
-from dlearn.text import clean, shorten
+from dlearn.files.names import clean
+from dlearn.files.output import shorten
 
 # These mean "missing" in any column...
 MISSING = {"", "?", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", r"\n"}

@@ -18,7 +18,7 @@ from dlearn.data.tables.cells import PLACEHOLDERS
 from dlearn.data.tables.layout import HEAD_ROWS, Grid
 from dlearn.data.tables.table import DELIMITERS, Options, Table
 from dlearn.errors import InputError
-from dlearn.text import clean, name_key
+from dlearn.files.names import clean, name_key
 
 HEAD_BYTES = 1 << 18
 MAX_LINE_BYTES = 200 * MAX_FEATURES

@@ -22,7 +22,10 @@ from dlearn.data.tables.delimited import read_delimited
 from dlearn.data.tables.libsvm import is_libsvm, read_libsvm
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
-from dlearn.text import clean, listing, name_key, read_bytes, reading, to_utf8, zip_members
+from dlearn.files.decode import to_utf8
+from dlearn.files.names import clean, name_key
+from dlearn.files.output import listing
+from dlearn.files.unpack import read_bytes, reading, zip_members
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,8 @@ from dlearn.data.tables.cells import PLACEHOLDERS, Cells
 from dlearn.data.tables.numerals import is_number
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
-from dlearn.text import listing, name_key, shorten
+from dlearn.files.names import name_key
+from dlearn.files.output import listing, shorten
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from dlearn.data.limits import MAX_FEATURES, check_size
 from dlearn.data.tables.cells import Cells
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
-from dlearn.text import shorten
+from dlearn.files.output import shorten
 
 TARGET = "label"
 

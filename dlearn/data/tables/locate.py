@@ -12,7 +12,8 @@ from pathlib import Path
 from dlearn.data.agents import line_up
 from dlearn.data.dataset import Request
 from dlearn.errors import InputError
-from dlearn.text import clean, listing
+from dlearn.files.names import clean
+from dlearn.files.output import listing
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from dlearn.text import is_plain_number
+from dlearn.files.names import is_plain_number
 
 CURRENCY = re.compile(r"[$€£¥₹₩₽₺]")
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from dlearn.data.dataset import Request
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
-from dlearn.mixing.ranks import Ranks
-from dlearn.text import listing, name_key, natural_order
+from dlearn.files.names import name_key, natural_order
+from dlearn.files.output import listing
+from dlearn.ranks import Ranks
 
 
 @dataclass

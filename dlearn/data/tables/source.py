@@ -23,8 +23,8 @@ from dlearn.data.tables.roles import Roles, assign_roles, expected_names
 from dlearn.data.tables.table import Options, Table
 from dlearn.data.tables.target import read_target, shared_labels
 from dlearn.errors import InputError
-from dlearn.mixing.ranks import Ranks
-from dlearn.text import listing
+from dlearn.files.output import listing
+from dlearn.ranks import Ranks
 
 log = logging.getLogger(__name__)
 

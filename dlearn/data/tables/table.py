@@ -13,7 +13,7 @@ import numpy as np
 from dlearn.data.tables import numerals
 from dlearn.data.tables.cells import Cells
 from dlearn.errors import InputError, check_count
-from dlearn.text import name_key
+from dlearn.files.names import name_key
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}

@@ -10,8 +10,9 @@ from dlearn.data.limits import MAX_CLASSES
 from dlearn.data.tables.cells import number_label
 from dlearn.data.tables.encode import Values
 from dlearn.errors import InputError
-from dlearn.mixing.ranks import Ranks
-from dlearn.text import listing, natural_order
+from dlearn.files.names import natural_order
+from dlearn.files.output import listing
+from dlearn.ranks import Ranks
 
 log = logging.getLogger(__name__)
 

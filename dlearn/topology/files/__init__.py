@@ -7,7 +7,8 @@ import networkx as nx
 import numpy as np
 
 from dlearn.errors import InputError
-from dlearn.text import read_bytes, to_utf8
+from dlearn.files.decode import to_utf8
+from dlearn.files.unpack import read_bytes
 from dlearn.topology.files.edges import read_edges
 from dlearn.topology.files.markup import read_markup
 from dlearn.topology.files.matrices import FORMATS, as_matrix, is_matrix, read_matrix

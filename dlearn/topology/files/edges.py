@@ -12,10 +12,8 @@ from pathlib import Path
 import networkx as nx
 
 from dlearn.errors import InputError
-from dlearn.text import (
-    is_plain_number,
-    listing,
-)
+from dlearn.files.names import is_plain_number
+from dlearn.files.output import listing
 from dlearn.topology.files.rows import Row, not_square, note_unused_weights, to_nodes, to_number
 
 log = logging.getLogger(__name__)

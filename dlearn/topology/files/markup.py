@@ -8,10 +8,8 @@ from pathlib import Path
 import networkx as nx
 
 from dlearn.errors import InputError
-from dlearn.text import (
-    clean,
-    reading,
-)
+from dlearn.files.names import clean
+from dlearn.files.unpack import reading
 from dlearn.topology.files.rows import distinct_nodes, note_unused_weights
 
 

@@ -11,10 +11,7 @@ import networkx as nx
 import numpy as np
 
 from dlearn.errors import InputError
-from dlearn.text import (
-    listing,
-    shorten,
-)
+from dlearn.files.output import listing, shorten
 from dlearn.topology.files.balance import balance
 from dlearn.topology.files.edges import named_ends
 from dlearn.topology.files.rows import Row, distinct_nodes, note_unused_weights, to_number

@@ -11,13 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dlearn.errors import InputError
-from dlearn.text import (
-    clean,
-    is_plain_number,
-    listing,
-    reading,
-    shorten,
-)
+from dlearn.files.names import clean, is_plain_number
+from dlearn.files.output import listing, shorten
+from dlearn.files.unpack import reading
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,66 @@
+"""One file for the whole job, with a row per agent, so any number of ranks can resume from it."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dlearn.errors import InputError
+from dlearn.experiment.folder import storage
+from dlearn.experiment.folder.location import SUMMARY
+from dlearn.ranks import Ranks
+
+log = logging.getLogger(__name__)
+
+LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
+Rows = dict[str, Tensor]
+
+
+def save(folder: Path, rows: Rows, shared: dict[str, Any], ranks: Ranks) -> None:
+    """Rank 0 writes once it has every rank's rows, so a checkpoint is never partial."""
+    if ranks.size > 1:
+        parts = [storage.from_bytes(part) for part in ranks.collect(_packed(rows, slice(None)))]
+        rows = {name: torch.cat([part[name] for part in parts]) for name in rows if parts}
+    with ranks.together():
+        if ranks.rank == 0:
+            content = storage.to_bytes({"version": storage.VERSION, "rows": rows, "shared": shared})
+            storage.write_bytes(folder / LATEST, content, previous=folder / PREVIOUS)
+
+
+def load(
+    folder: Path, identity: dict[str, Any], held: range, ranks: Ranks
+) -> tuple[Rows, dict[str, Any]] | None:
+    """This rank's rows and the shared state; None if the run ended before its first checkpoint."""
+    with ranks.together():
+        content = _read(folder, identity) if ranks.rank == 0 else None
+    if not ranks.gather(content is not None)[0]:
+        return None
+    blocks = ranks.gather([held.start, held.stop])
+    rows = [_packed(content["rows"], slice(*block)) for block in blocks] if content else []
+    shared = [storage.to_bytes(content["shared"])] * ranks.size if content else []
+    return storage.from_bytes(ranks.deal(rows)), storage.from_bytes(ranks.deal(shared))
+
+
+def _packed(rows: Rows, block: slice) -> bytes:
+    return storage.to_bytes({name: tensor[block].clone() for name, tensor in rows.items()})
+
+
+def _read(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    paths = [folder / name for name in (LATEST, PREVIOUS) if (folder / name).exists()]
+    if not paths:
+        if (folder / SUMMARY).exists():
+            raise InputError(f"{folder} has results but no checkpoint: start a new run")
+        log.warning("%s has no checkpoint yet, so its run starts again from step 0.", folder)
+        return None
+    remedy = f"Delete it to resume from {PREVIOUS}." if len(paths) == 2 else "Start a new run."
+    content = storage.read_tensors(paths[0], remedy)
+    saved = storage.check_format(content, paths[0], "rows", "shared")["shared"]["identity"]
+    for name, value in saved.items():
+        if identity.get(name) != value:
+            raise InputError(
+                f"{paths[0]} does not match this run: its {name} was {value}, and is now "
+                f"{identity.get(name)}. Put back what changed, or start a new run."
+            )
+    return content

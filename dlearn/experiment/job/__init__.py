@@ -1,0 +1,1 @@
+"""One training job: its processes, its parts, its loop and its report."""

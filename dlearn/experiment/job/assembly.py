@@ -1,0 +1,79 @@
+"""From settings to data, graph and trainer. Whatever is wrong with the input shows here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from dlearn.data import Dataset, load
+from dlearn.data.dataset import Task
+from dlearn.errors import InputError
+from dlearn.experiment.settings.config import CHANGEABLE, Config, without
+from dlearn.experiment.settings.topologies import TopologyPlan
+from dlearn.experiment.trainers.convex import PROBLEMS, ConvexTrainer
+from dlearn.experiment.trainers.interface import Trainer
+from dlearn.experiment.trainers.neural import NeuralTrainer
+from dlearn.ranks import Ranks
+from dlearn.topology import Topology
+
+TASKS: dict[str, Task] = {
+    "ridge": "regression",
+    "huber": "regression",
+    "logistic": "classification",
+    "softmax": "classification",
+}
+
+
+@dataclass
+class Setup:
+    config: Config
+    ranks: Ranks
+    data: Dataset
+    topology: Topology
+    trainer: Trainer
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must share with the run that resumes from it."""
+        return {
+            **without(self.config, CHANGEABLE),
+            "data fingerprint": self.data.fingerprint,
+            "graph fingerprint": self.topology._network.fingerprint,
+        }
+
+
+def set_up(config: Config, ranks: Ranks, device: torch.device) -> Setup:
+    name = config["problem"]["name"]
+    if name not in (*PROBLEMS, "auto", "mlp", "cnn", "custom"):
+        raise InputError(f"there is no problem named {name!r}: see --help")
+    with ranks.together():
+        plan = TopologyPlan(config["topology"])
+    data = load(
+        config["data"],
+        config["partition"],
+        agents=config["agents"],
+        task=TASKS.get(name),
+        seed=config["seed"],
+        ranks=ranks,
+        nodes=plan.nodes,
+    )
+    with ranks.together():
+        topology = plan.build(data.agents)
+    problem = _suited(config["problem"], data) if name == "auto" else config["problem"]
+    build = ConvexTrainer if problem["name"] in PROBLEMS else NeuralTrainer
+    trainer = build({**config, "problem": problem}, data, topology, ranks, device)
+    return Setup(config, ranks, data, topology, trainer)
+
+
+def _suited(settings: Config, data: Dataset) -> Config:
+    choice: Config
+    if "_target_" in settings:
+        choice = {"name": "custom", "l2": 0.0}
+    elif data.feature_names is None:
+        choice = {"name": "mlp", "l2": 0.0, "hidden": [64]}
+    elif data.classes is None:
+        choice = {"name": "ridge"}
+    else:
+        choice = {"name": "logistic" if len(data.classes) <= 2 else "softmax"}
+    given = {key: value for key, value in settings.items() if value is not None}
+    return {**choice, **given, "name": choice["name"]}

@@ -1,0 +1,139 @@
+"""The training loop: logging, checkpoints, the progress bar and a clean stop on a signal."""
+
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from dlearn.errors import InputError
+from dlearn.experiment.folder import checkpoint
+from dlearn.experiment.folder.recorder import Recorder
+from dlearn.experiment.job.assembly import Setup
+from dlearn.experiment.trainers.interface import Metrics
+from dlearn.optim.settings import steps_of
+
+CHECKPOINT_SECONDS = 60
+# How long to train between looks at the clock and the signals.
+STRETCH_SECONDS = 0.25
+
+
+class Loop:
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._trainer = setup, setup.trainer
+        self.history: list[Metrics] = []
+        self.seconds = 0.0
+        self.signal = 0
+        self._saved_step: int | None = None
+
+    def resume(self, folder: Path) -> None:
+        setup, trainer = self._setup, self._trainer
+        if loaded := checkpoint.load(folder, setup.identity, setup.data.held, setup.ranks):
+            rows, shared = loaded
+            trainer.restore(rows, shared["trainer"])
+            self.history, self.seconds = shared["history"], shared["seconds"]
+        if trainer.step > trainer.steps:
+            raise InputError(f"this run is at step {trainer.step} already: steps cannot be lower")
+
+    def run(self, folder: Path, recorder: Recorder | None) -> str:
+        """Train until the run ends, and return its status. Only rank 0 has a `recorder`."""
+        trainer, every = self._trainer, self._setup.config["checkpoint_every"]
+        bar = tqdm(
+            total=trainer.steps,
+            initial=trainer.step,
+            unit="step",
+            leave=False,
+            disable=None if recorder else True,  # None: only on a terminal
+        )
+        with bar, _caught_signals() as signals:
+            if not self.history:
+                self._record(recorder)
+            stride, unsaved = 1, 0.0
+            while trainer.status is None and trainer.step < trainer.steps and not self.signal:
+                began, first, record = time.monotonic(), trainer.step, self._next_record()
+                due = _next_multiple(first, every or trainer.steps)
+                trainer.advance(min(record, due, first + stride, trainer.steps))
+                if trainer.step == record:
+                    bar.set_postfix_str(_headline(self._record(recorder)), refresh=False)
+                bar.update(trainer.step - first)
+
+                # Every rank must take the same decisions, so they follow the slowest clock.
+                own = torch.tensor([max(signals), time.monotonic() - began], dtype=torch.float64)
+                caught, seconds = self._setup.ranks.max(own).tolist()
+                self.signal, self.seconds = int(caught), self.seconds + seconds
+                speed = (trainer.step - first) / max(seconds, 1e-6)
+                stride, unsaved = max(int(STRETCH_SECONDS * speed), 1), unsaved + seconds
+                if trainer.step == due if every else unsaved > CHECKPOINT_SECONDS:
+                    self._save(folder)
+                    unsaved = 0.0
+            # The checkpoint leaves this last row out, as a longer run would not have logged it.
+            last = None if self.history[-1]["step"] == trainer.step else self._measure()
+            self._save(folder)
+            if last:
+                self._record(recorder, last)
+        return trainer.status or ("interrupted" if trainer.step < trainer.steps else "max_steps")
+
+    def _next_record(self) -> int:
+        trainer, every = self._trainer, self._setup.config["log_every"]
+        if every:
+            return _next_multiple(trainer.step, every)
+        record = self.history[-1]["step"]
+        while record <= trainer.step:
+            record = trainer.next_record(record)
+        return record
+
+    def _measure(self) -> Metrics:
+        low, high = steps_of(self._trainer.optimizer.param_groups[0]).aminmax()
+        sizes = {"step_size_min": low.item(), "step_size_max": high.item()}
+        return {**self._trainer.measure(), **sizes}
+
+    def _record(self, recorder: Recorder | None, row: Metrics | None = None) -> Metrics:
+        self.history.append(row or self._measure())
+        if recorder:
+            recorder.add(self.history[-1], steps_of(self._trainer.optimizer.param_groups[0]))
+        return self.history[-1]
+
+    def _save(self, folder: Path) -> None:
+        setup, trainer = self._setup, self._trainer
+        if trainer.status == "diverged" or self._saved_step == trainer.step:
+            return
+        rows, state = trainer.save()
+        shared = {
+            "identity": setup.identity,
+            "trainer": state,
+            "history": self.history,
+            "seconds": self.seconds,
+        }
+        checkpoint.save(folder, rows, shared, setup.ranks)
+        self._saved_step = trainer.step
+
+
+@contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, so that the step under way can finish. A third one stops now."""
+    caught = [0]
+
+    def note(number: int, frame: Any) -> None:
+        caught.append(number)
+        if len(caught) > 3:  # A launcher may pass on a signal that we also got ourselves.
+            raise KeyboardInterrupt
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _next_multiple(step: int, interval: int) -> int:
+    return (step // interval + 1) * interval
+
+
+def _headline(row: Metrics) -> str:
+    name = "loss" if row["residual"] is None else "residual"
+    return f"{name} {row[name]:.3g}"

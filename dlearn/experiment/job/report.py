@@ -1,0 +1,111 @@
+"""What a run says on the console, and in `summary.json`."""
+
+import os
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from dlearn.experiment.folder.plots import format_delta
+from dlearn.experiment.job.assembly import Setup
+from dlearn.experiment.job.loop import Loop
+
+
+def opening(setup: Setup) -> str:
+    data, topology, optimizer = setup.data, setup.topology, setup.trainer.optimizer
+    counts = setup.ranks.gather([len(data.targets), len(data.test_targets)])
+    train, test = map(sum, zip(*counts, strict=True))
+    low, high, lr = min(optimizer.step_sizes), max(optimizer.step_sizes), setup.config["lr"]
+    steps = f"step {low:.3g}" if low == high else f"steps from {low:.3g} to {high:.3g}"
+    split = "as given" if data.agent_names else setup.config["partition"]["name"]
+    processes = f" in {setup.ranks.size} processes" if setup.ranks.size > 1 else ""
+    lines = {
+        "Data": f"{setup.config['data']['name']}, {train:,} training and {test:,} test rows, "
+        f"split {split}",
+        "Problem": setup.trainer.title,
+        "Network": f"{topology.n:,} agents{processes}, {topology._name}, "
+        f"delta = {format_delta(topology.delta)}",
+        "Method": f"{type(optimizer).__name__}, {steps}"
+        + (f" (lr={lr})" if isinstance(lr, str) else ""),
+    }
+    # A file's reader reports its own classes, and digits name themselves.
+    if data.classes and setup.config["data"]["name"] not in ("file", "digits"):
+        mapping = ", ".join(f"{index} = {name}" for index, name in enumerate(data.classes[:12]))
+        lines["Classes"] = mapping + (", ..." if len(data.classes) > 12 else "")
+    if setup.trainer.step:
+        lines["Resumed"] = f"at step {setup.trainer.step:,}"
+    return _aligned(lines)
+
+
+def summarise(setup: Setup, loop: Loop, status: str) -> dict[str, Any]:
+    data, optimizer, last = setup.data, setup.trainer.optimizer, dict(loop.history[-1])
+    summary = {
+        "status": status,
+        "steps": last.pop("step"),
+        **{name: value for name, value in last.items() if not name.startswith("step_size")},
+        "seconds": loop.seconds,
+        "algorithm": type(optimizer).__name__,
+        "agents": data.agents,
+        "delta": setup.topology.delta,
+        **setup.trainer.findings(loop.history),
+        "step_sizes": optimizer.step_sizes,
+        "agent_names": data.agent_names,
+        "feature_names": data.feature_names,
+        "class_names": data.classes,
+    }
+    if setup.ranks.size > 1:
+        summary["bytes_sent_by_rank"] = setup.ranks.gather(optimizer._mixer.wire_bytes)
+    return summary
+
+
+def closing(summary: dict[str, Any], folder: Path) -> str:
+    outcome = {"max_steps": "stopped at the limit"}.get(summary["status"], summary["status"])
+    figures = [
+        f"{name.replace('_', ' ')} {summary[name]:.{digits}g}"
+        for name, digits in (("residual", 2), ("loss", 4), ("test_accuracy", 4), ("test_rmse", 4))
+        if summary.get(name) is not None
+    ]
+    lines = {
+        "Result": f"{outcome} after {summary['steps']:,} steps, {summary['gossip_rounds']:,} "
+        f"gossip rounds and {summary['seconds']:.1f} s",
+        "": ", ".join(figures),
+    }
+    if theorem := summary.get("theorem"):
+        lines.update(_theorem_lines(theorem))
+    lines["Folder"] = shown(folder)
+    lines["View"] = f"{_tensorboard()} --logdir {shlex.quote(shown(folder))}"
+    return _aligned(lines)
+
+
+def shown(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _theorem_lines(theorem: dict[str, Any]) -> dict[str, str]:
+    def rate(value: float | None) -> str:
+        return "none" if value is None else f"{value:.4g}" if value >= 1 else format_delta(value)
+
+    spread = f"kappa_D = {theorem['kappa_D']:.3g}"
+    if abs(theorem["mean_kappa_D"] - theorem["kappa_D"]) > 5e-3:
+        spread += f" at the end, mean kappa_D = {theorem['mean_kappa_D']:.3g}"
+    covers = "covers this run" if theorem["holds"] else f"gives no guarantee: {theorem['reason']}"
+    return {
+        "Theorem": covers,
+        " ": f"kappa-bar = {theorem['kappa_bar']:.3g}, {spread}",
+        "Rate": f"measured {rate(theorem['measured_rate'])} per step, guaranteed "
+        f"{rate(theorem['rate'])} (the bound is sufficient, and far from tight)",
+    }
+
+
+def _tensorboard() -> str:
+    """A command that works even when the environment is not activated."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    found = shutil.which("tensorboard")
+    if not beside.exists() or (found and os.path.samefile(found, beside)):
+        return "tensorboard"
+    return shlex.quote(shown(beside))
+
+
+def _aligned(lines: dict[str, str]) -> str:
+    return "\n".join(f"{name:<9}{text}" for name, text in lines.items())

@@ -1,0 +1,154 @@
+"""One job from start to finish: settings in, a run folder out."""
+
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from dlearn.errors import InputError
+from dlearn.experiment import compare
+from dlearn.experiment.folder import location, models, plots, storage
+from dlearn.experiment.folder.recorder import Recorder
+from dlearn.experiment.job import processes, report
+from dlearn.experiment.job.assembly import Setup, set_up
+from dlearn.experiment.job.loop import Loop
+from dlearn.experiment.settings import config as settings
+from dlearn.experiment.settings import targets
+from dlearn.experiment.settings.config import CONF, Config
+from dlearn.solver.advice import slow_graph
+
+log = logging.getLogger(__name__)
+
+
+def run_job(config: Config, typed: list[str], target: Path, by_default: bool) -> int:
+    """Run, and return the exit code.
+
+    `typed` lists the keys on the command line. `target` is the run's folder or, if `by_default`,
+    the folder to make one in.
+    """
+    config = settings.checked(config)
+    ranks = processes.join(processes.pick_device(config["device"]), config["timeout"])
+    ranks.agree(settings.without(config, settings.PLACES))
+    with ranks.together():
+        found = _earlier_run(config, typed, target, by_default) if ranks.rank == 0 else None
+    earlier = None
+    if found := ranks.gather(found)[0]:
+        earlier, config = Path(found["folder"]), settings.resumed(found["config"], config, typed)
+    device = processes.pick_device(config["device"])
+    rivals = _rivals(config)
+
+    destination = earlier if by_default else target
+    code, run_folder = _train(set_up(config, ranks, device), destination, target, earlier)
+    for name, rival in rivals.items():
+        place = run_folder / name
+        status = ranks.gather(location.status(place) if ranks.rank == 0 else None)[0]
+        if code <= 128 and status != "diverged":
+            log.info("")
+            outcome, _ = _train(
+                set_up(rival, ranks, device), place, target, place if status else None
+            )
+            code = max(code, outcome)
+    if rivals and ranks.rank == 0:
+        runs = compare.read_runs([run_folder])
+        log.info("\n%s", compare.write_comparison(runs, run_folder))
+    return code
+
+
+def _earlier_run(
+    config: Config, typed: list[str], target: Path, by_default: bool
+) -> dict[str, Any] | None:
+    """The folder and the settings of the run that this one continues, if any."""
+    launch_id = processes.launch_id()
+    earlier = location.find_restarted(target, by_default, launch_id, config) if launch_id else None
+    if earlier is None and config["resume"] is not None:
+        earlier = Path(str(config["resume"])).expanduser().resolve()
+    if not by_default and earlier != target.resolve():
+        location.check_free(target)
+    if earlier is None:
+        return None
+    stored = location.read_config(earlier)
+    if missing := config.keys() - stored.keys():
+        raise InputError(f"{earlier / location.CONFIG} is damaged: it lacks {sorted(missing)}")
+    if stored != config:
+        trusted = config["problem"].get("_target_") if "problem._target_" in typed else None
+        targets.check_stored([stored["problem"], stored["algorithm"]], earlier, trusted)
+    return {"folder": str(earlier), "config": settings.checked(stored)}
+
+
+def _rivals(config: Config) -> dict[str, Config]:
+    rivals = {}
+    for name, lr in config["rivals"].items():
+        path = CONF / "algorithm" / f"{name}.yaml"
+        if not path.is_file():
+            raise InputError(f"rivals names {name!r}, which is not an algorithm: see --help")
+        algorithm = OmegaConf.to_container(OmegaConf.load(path))
+        rivals[name] = {**config, "algorithm": algorithm, "lr": lr, "rivals": {}}
+    return rivals
+
+
+def _train(
+    setup: Setup, destination: Path | None, parent: Path, earlier: Path | None
+) -> tuple[int, Path]:
+    """Only rank 0 touches the disk. Without a `destination` it makes one in `parent`."""
+    ranks, loop, recorder = setup.ranks, Loop(setup), None
+    if earlier:
+        loop.resume(earlier)
+    log.info("%s", report.opening(setup))
+    if ranks.rank == 0 and (hint := slow_graph(setup.topology)):
+        log.warning("%s", hint)
+    with ExitStack() as stack:
+        run_folder = parent
+        with ranks.together():
+            if ranks.rank == 0:
+                run_folder = (destination or location.new_folder(parent)).resolve()
+                stack.enter_context(location.claimed(run_folder, earlier))
+                log.info("Writing  %s", report.shown(run_folder))
+                recorder = _open(setup, loop, run_folder)
+        status = loop.run(run_folder, recorder)
+        summary = report.summarise(setup, loop, status)
+        model = None if status == "diverged" else setup.trainer.export()
+        with ranks.together():
+            if ranks.rank == 0:
+                _close(setup, loop, run_folder, summary, model)
+    log.info("%s", report.closing(summary, run_folder))
+    if ranks.rank == 0:
+        if status == "interrupted":
+            log.warning("Saved. Continue with resume=%s", report.shown(run_folder))
+        elif verdict := setup.trainer.verdict(status):
+            log.warning("%s", verdict)
+    return 128 + loop.signal if status == "interrupted" else int(status == "diverged"), run_folder
+
+
+def _open(setup: Setup, loop: Loop, run_folder: Path) -> Recorder:
+    content = {"config": {**setup.config, "resume": None}, "launch": processes.launch_id()}
+    storage.write_json(run_folder / location.CONFIG, content)
+    setup.data.preprocessing.save(run_folder)
+    recorder = Recorder(run_folder, loop.history)
+    recorder.add_settings(setup.config)
+    if not (run_folder / "topology.png").exists():
+        names = setup.data.agent_names or setup.topology.nodes
+        steps = setup.trainer.optimizer.step_sizes
+        picture = plots.png(plots.topology_figure(setup.topology, names, steps))
+        storage.write_bytes(run_folder / "topology.png", picture)
+        recorder.add_picture("topology", picture)
+    return recorder
+
+
+def _close(
+    setup: Setup,
+    loop: Loop,
+    run_folder: Path,
+    summary: dict[str, Any],
+    model: tuple[torch.nn.Module, dict[str, Any]] | None,
+) -> None:
+    if model:
+        models.save_model(run_folder, *model)
+    elif (run_folder / models.WEIGHTS).exists():  # from before a resume: not what the summary says
+        (run_folder / models.WEIGHTS).replace(run_folder / "model.before_divergence.pt")
+    storage.write_json(run_folder / location.SUMMARY, summary)
+    title = f"{summary['algorithm']} on {setup.config['data']['name']}, {setup.topology._name}"
+    picture = plots.png(plots.convergence_figure(loop.history, title))
+    storage.write_bytes(run_folder / "convergence.png", picture)

@@ -1,0 +1,1 @@
+"""What the loop drives: a convex run or a neural one."""

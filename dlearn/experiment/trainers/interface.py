@@ -1,0 +1,76 @@
+"""What the training loop needs from a convex or a neural run."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from dlearn.data import Dataset
+from dlearn.optim import DecentralizedOptimizer
+from dlearn.ranks import Ranks
+
+Metrics = dict[str, Any]
+TEST_BATCH = 1000
+
+
+class Trainer(Protocol):
+    """With several processes, every rank makes the same calls."""
+
+    title: str
+    step: int
+    status: str | None  # "converged" or "diverged", and None while it can go on
+    steps: int  # the limit
+    optimizer: DecentralizedOptimizer
+
+    def advance(self, until: int) -> None: ...
+
+    def next_record(self, step: int) -> int:
+        """The next step that is logged by default."""
+
+    def measure(self) -> Metrics: ...
+
+    def save(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The tensors with a row per agent here, and the rest, which all ranks share."""
+
+    def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None: ...
+
+    def export(self) -> tuple[nn.Module, dict[str, Any]]:
+        """The agents' average model, and its description for `model.json`."""
+
+    def findings(self, history: list[Metrics]) -> dict[str, Any]:
+        """More entries for the summary."""
+
+    def verdict(self, status: str) -> str | None:
+        """What went wrong and what to try, if anything did."""
+
+
+def target_moments(data: Dataset, ranks: Ranks) -> tuple[float, float]:
+    """The mean and standard deviation of the training targets, with 1 for a constant."""
+    total, rows = ranks.totals(data.targets.sum().item(), len(data.targets))
+    [squares] = ranks.totals((data.targets - total / rows).square().sum().item())
+    return total / rows, (squares / rows) ** 0.5 or 1.0
+
+
+@torch.no_grad()
+def test_metric(
+    predictors: list[Callable[[Tensor], Tensor]], data: Dataset, ranks: Ranks
+) -> Metrics:
+    """Accuracy or RMSE on the test rows, over all the predictors. Empty without test rows."""
+    total = 0.0
+    for predict in predictors:
+        for start in range(0, len(data.test_targets), TEST_BATCH):
+            rows = slice(start, start + TEST_BATCH)
+            truth = data.test_targets[rows]
+            outputs = predict(data.test_features[rows]).cpu().reshape(len(truth), -1)
+            if data.classes is None:
+                total += (outputs[:, 0] - truth).square().sum().item()
+            else:
+                guesses = outputs[:, 0] > 0 if outputs.shape[1] == 1 else outputs.argmax(1)
+                total += (guesses == truth).sum().item()
+    total, count = ranks.totals(total, len(predictors) * len(data.test_targets))
+    if not count:
+        return {}
+    return (
+        {"test_accuracy": total / count} if data.classes else {"test_rmse": (total / count) ** 0.5}
+    )

@@ -1,0 +1,237 @@
+"""Neural networks, trained on minibatches."""
+
+import logging
+import math
+import random
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from dlearn.data import Dataset
+from dlearn.errors import InputError, check_number
+from dlearn.experiment.folder.models import build_network
+from dlearn.experiment.settings.config import Config
+from dlearn.experiment.settings.targets import algorithm_class
+from dlearn.experiment.trainers.batches import Batches
+from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
+from dlearn.mixing.consensus import named_tensors
+from dlearn.optim import DGD, NIDS, ATCDIGing, DecentralizedOptimizer, saved_state
+from dlearn.optim.settings import read_steps, set_steps
+from dlearn.ranks import Ranks
+from dlearn.stack import AgentStack
+from dlearn.stepsize.rules import spread_out
+from dlearn.topology import Topology
+
+log = logging.getLogger(__name__)
+
+SCHEDULES = {
+    "constant": lambda done: 1.0,
+    "linear": lambda done: 1 - done,
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+}
+# Targets are classes or standardised, so a sane loss is near 1.
+DIVERGED_LOSS = 1e6
+LOSS_SAMPLE = 2000
+
+
+class NeuralTrainer:
+    """All agents start from the same weights. Everything random follows from seed and step."""
+
+    def __init__(
+        self, config: Config, data: Dataset, topology: Topology, ranks: Ranks, device: torch.device
+    ) -> None:
+        self._config, self._data, self._ranks, self._device = config, data, ranks, device
+        self._dtype = getattr(torch, config["dtype"] or "float32")
+        self.step, self.steps = 0, 2000 if config["steps"] is None else config["steps"]
+        self.status: str | None = None
+        self._fault = ""
+        self._horizon = config["schedule_steps"] or max(self.steps, 1)
+        self._spread = check_number("lr_spread", config["lr_spread"], below=1)
+
+        rows = sum(ranks.gather(len(data.targets)))
+        # With these shares the agents' mean objective is the pooled one, as in the convex problems.
+        self._shares = (
+            torch.tensor(data.sizes, dtype=self._dtype, device=device) * data.agents / rows
+        )
+        self._mean, self._scale = (0.0, 1.0) if data.classes else target_moments(data, ranks)
+        self._batches = Batches(data.sizes, data.held, config["batch_size"], config["seed"])
+
+        self._shape, self._outputs = list(data.features.shape[1:]), len(data.classes or [0])
+        with ranks.together():
+            self._seed_all(0)
+            model = build_network(config["problem"], self._shape, self._outputs)
+            self._check_fit(model.to(device, self._dtype))
+        self._stack = AgentStack(model, len(data.held))
+        size = sum(parameter.numel() for parameter in model.parameters())
+        name = config["problem"].get("_target_", config["problem"]["name"])
+        self.title = f"{name}, {size:,} parameters, batches of {config['batch_size']}"
+
+        algorithm, lr = algorithm_class(config["algorithm"]), config["lr"]
+        if lr == "theorem":
+            raise InputError("lr=theorem is for convex problems: use lr=auto or a number")
+        if lr == "auto":
+            lr = default_step(algorithm, topology, config["momentum"])
+        self._base_steps = read_steps(lr, topology.n)
+        self.optimizer = algorithm(
+            self._stack,
+            topology,
+            self._step_sizes(),
+            momentum=config["momentum"],
+            weight_decay=check_number("problem.l2", config["problem"]["l2"]),
+            process_group=ranks.group,
+            timeout=config["timeout"],
+        )
+
+    def advance(self, until: int) -> None:
+        fault = ""
+        while self.step < until and not (fault and self._ranks.size == 1):
+            try:
+                self._train_step()
+            except FloatingPointError as error:
+                fault = fault or str(error).partition(";")[0]
+                # Other ranks wait for our messages, until all of us can stop together.
+                self.optimizer.zero_grad()
+                self.optimizer.step()
+            self.step += 1
+        if faults := list(filter(None, self._ranks.gather(fault))):
+            self.status, self._fault = "diverged", faults[0]
+
+    def next_record(self, step: int) -> int:
+        return next((early for early in (25, 50, 100) if step < early), (step // 200 + 1) * 200)
+
+    @torch.no_grad()
+    def measure(self) -> Metrics:
+        model, data = self._average(), self._data
+        sample = slice(None, None, math.ceil(len(data.targets) / LOSS_SAMPLE))
+        losses = self._losses(model(self._inputs(data.features[sample])), data.targets[sample])
+        held = len(data.targets)
+        total, rows = self._ranks.totals(losses.mean().item() * held, held)
+        if self.status is None and not total / rows < DIVERGED_LOSS:
+            self.status = "diverged"
+            self._fault = f"the average model has a loss of {total / rows:.3g} at step {self.step}"
+        return {
+            "step": self.step,
+            "gossip_rounds": self.optimizer._mixer.rounds,
+            "bytes_sent": self.optimizer._mixer.bytes_sent,
+            "residual": None,
+            "loss": total / rows,
+            "consensus_error": self.optimizer.consensus_error(),
+            **self._test([model]),
+        }
+
+    def save(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        rows, optimizer = saved_state.detach_rows(self.optimizer.state_dict())
+        rows.update({f"model/{k}": v.detach() for k, v in named_tensors(self._stack).items()})
+        return rows, {"step": self.step, "optimizer": optimizer, "horizon": self._horizon}
+
+    @torch.no_grad()
+    def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
+        saved = saved_state.attach_rows(rows, shared["optimizer"], self._data.held)
+        self.optimizer.load_state_dict(saved)
+        for name, tensor in named_tensors(self._stack).items():
+            if f"model/{name}" not in rows:
+                raise InputError(f"the model has changed since the checkpoint: {name} is new")
+            tensor.copy_(rows[f"model/{name}"])
+        self.step = shared["step"]
+        if self._config["schedule"] != "constant" and shared["horizon"] != self._horizon:
+            log.warning(
+                "The schedule was to reach 0 at step %d, and now does at step %d.",
+                shared["horizon"],
+                self._horizon,
+            )
+
+    def export(self) -> tuple[nn.Module, dict[str, Any]]:
+        return self._average(), {
+            "kind": "network",
+            "shape": self._shape,
+            "outputs": self._outputs,
+            "problem": self._config["problem"],
+            "dtype": str(self._dtype).removeprefix("torch."),
+            "target_mean": self._mean,
+            "target_scale": self._scale,
+        }
+
+    def findings(self, history: list[Metrics]) -> dict[str, Any]:
+        agents = [self._stack.agent(index).eval() for index in range(self._stack.n)]
+        return {f"agents_{name}": value for name, value in self._test(agents).items()}
+
+    def verdict(self, status: str) -> str | None:
+        if status != "diverged":
+            return None
+        smaller = self._base_steps.max() / 5
+        return f"The run diverged: {self._fault}. Use a smaller lr, such as lr={smaller:.1g}."
+
+    def _train_step(self) -> None:
+        set_steps(self.optimizer.param_groups[0], self._step_sizes())
+        self._seed_all(1, self.step, self._data.held.start)
+        try:
+            rows = self._batches.rows(self.step)
+            outputs = self._stack(self._inputs(self._data.features[rows]))
+        except (RuntimeError, ValueError, MemoryError) as error:
+            size = self._config["batch_size"]
+            raise InputError(f"the model failed on a batch of {size} rows: {error}") from error
+        losses = self._losses(outputs.flatten(0, 1), self._data.targets[rows.flatten()])
+        losses = losses.view(rows.shape).mean(1)
+        if not (worst := losses.max().item()) < DIVERGED_LOSS:
+            agent = self._data.held[int(losses.argmax())]
+            raise FloatingPointError(f"agent {agent} has a loss of {worst:.3g} at step {self.step}")
+        self.optimizer.zero_grad()
+        (losses * self._shares).sum().backward()
+        self.optimizer.step()
+
+    def _step_sizes(self) -> Tensor:
+        config = self._config
+        steps = self._base_steps * SCHEDULES[config["schedule"]](min(self.step / self._horizon, 1))
+        return spread_out(steps, self._spread, config["lr_redraw"], config["seed"], self.step)
+
+    def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self._data.classes:
+            return functional.cross_entropy(outputs, targets.to(self._device), reduction="none")
+        return (outputs.flatten() - ((targets - self._mean) / self._scale).to(outputs)).square() / 2
+
+    def _inputs(self, features: Tensor) -> Tensor:
+        return features.to(self._device, self._dtype)
+
+    def _average(self) -> nn.Module:
+        return self.optimizer.average_model(self._stack).eval()
+
+    def _test(self, models: list[nn.Module]) -> Metrics:
+        def predictor(model: nn.Module) -> Any:
+            return lambda rows: model(self._inputs(rows)) * self._scale + self._mean
+
+        return test_metric([predictor(model) for model in models], self._data, self._ranks)
+
+    def _seed_all(self, *stream: int) -> None:
+        seed = int(np.random.SeedSequence([self._config["seed"], *stream]).generate_state(1)[0])
+        torch.default_generator.manual_seed(seed)
+        if self._device.type != "cpu":
+            torch.manual_seed(seed)  # slower, and seeds every device
+        np.random.seed(seed)
+        random.seed(seed)
+
+    @torch.no_grad()
+    def _check_fit(self, model: nn.Module) -> None:
+        batch = self._inputs(self._data.features[[0, 0]])
+        try:
+            shape = tuple(model.eval()(batch).shape)
+        except (RuntimeError, ValueError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"the model cannot take rows of shape {self._shape}: {error}"
+            ) from None
+        if shape != (2, self._outputs) and (shape, self._outputs) != ((2,), 1):
+            raise InputError(
+                f"the model must give {self._outputs} outputs per row, but gives shape {shape[1:]}"
+            )
+        model.train()
+
+
+def default_step(
+    algorithm: type[DecentralizedOptimizer], topology: Topology, momentum: float
+) -> float:
+    """A rule of thumb for standardised inputs: smaller where agents are slow to agree."""
+    tolerant = issubclass(algorithm, ATCDIGing | NIDS | DGD)
+    reach = min(math.sqrt(1 - topology.delta), 0.5)
+    return (0.2 if tolerant else 0.05) * reach * (1 - momentum)

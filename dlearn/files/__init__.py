@@ -1,0 +1,1 @@
+"""From a user's file to text and rows, once, for tables and graphs."""

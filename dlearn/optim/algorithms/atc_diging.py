@@ -1,0 +1,34 @@
+from torch import Tensor
+
+from dlearn.optim.optimizer import DecentralizedOptimizer, State
+
+
+class ATCDIGing(DecentralizedOptimizer):
+    """Adapt-then-combine gradient tracking, with a step size per agent.
+
+        x⁺ = W_k (x − D y)
+        y⁺ = W_k (y + g⁺ − g),    y₀ = g₀
+
+    Each row of y tracks the agents' mean gradient. `step()` sees only g_k, so it first finishes
+    y_k with W_{k−1}. The two vectors travel one after the other: two gossip rounds a step.
+    See `DecentralizedOptimizer` for the arguments.
+
+    >>> import torch
+    >>> from dlearn import Topology
+    >>> x = [torch.zeros((), requires_grad=True) for _ in range(3)]
+    >>> optimizer = ATCDIGing([[own] for own in x], Topology.path(3), lr=[0.1, 0.2, 0.15])
+    >>> for _ in range(200):
+    ...     optimizer.zero_grad()
+    ...     sum((own - target) ** 2 for own, target in zip(x, [1, 2, 6])).backward()
+    ...     optimizer.step()
+    >>> [round(own.item(), 3) for own in x]
+    [3.0, 3.0, 3.0]
+
+    Nedić, Olshevsky, Shi and Uribe, "Geometrically Convergent Distributed Optimization with
+    Uncoordinated Step-Sizes", 2017.
+    """
+
+    def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
+        y = self.mix(state["y"].sub_(state["g"]).add_(g), previous=True) if state else g.clone()
+        state["y"], state["g"] = y, g
+        return self.mix(x.addcmul(lr, y, value=-1))

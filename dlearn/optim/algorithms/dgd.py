@@ -1,0 +1,18 @@
+from torch import Tensor
+
+from dlearn.optim.optimizer import DecentralizedOptimizer, State
+
+
+class DGD(DecentralizedOptimizer):
+    """Decentralized gradient descent; with minibatches, gossip SGD.
+
+        x⁺ = W_k x − D g
+
+    A baseline: with constant steps it stalls at a distance from the optimum. Unequal steps also
+    weight the agents' data unequally.
+
+    Nedić and Ozdaglar, "Distributed Subgradient Methods for Multi-Agent Optimization", 2009.
+    """
+
+    def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
+        return self.mix(x).addcmul_(lr, g, value=-1)

@@ -1,0 +1,22 @@
+from torch import Tensor
+
+from dlearn.optim.optimizer import DecentralizedOptimizer, State
+
+
+class DIGing(DecentralizedOptimizer):
+    """Gradient tracking that mixes before it adapts.
+
+        x⁺ = W_k x − D y
+        y⁺ = W_k y + g⁺ − g,    y₀ = g₀
+
+    x and y share one gossip round. The stable steps are smaller than ATC-DIGing's.
+
+    Nedić, Olshevsky and Shi, "Achieving Geometric Convergence for Distributed Optimization over
+    Time-Varying Graphs", 2017.
+    """
+
+    def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
+        y = state["carry"].add_(g) if state else g
+        mixed_x, mixed_y = self.mix_together(x, y)
+        state["y"], state["carry"] = y, mixed_y.sub_(g)
+        return mixed_x.addcmul_(lr, y, value=-1)

@@ -1,0 +1,28 @@
+from torch import Tensor
+
+from dlearn.optim.optimizer import DecentralizedOptimizer, State
+
+
+class PushDIGing(DecentralizedOptimizer):
+    """Gradient tracking on directed graphs, whose weights C are only column stochastic.
+
+        u⁺ = C_k (u − D y),    u₀ = x₀
+        v⁺ = C_k v,            v₀ = 1
+        x⁺ = u⁺ / v⁺
+        y⁺ = C_k y + g⁺ − g,   y₀ = g₀
+
+    v measures the imbalance that C builds up, and the division undoes it. u, v and y share one
+    gossip round. u is rebuilt as v·x, so an edit to a model is honoured.
+
+    Nedić, Olshevsky and Shi, "Achieving Geometric Convergence for Distributed Optimization over
+    Time-Varying Graphs", 2017.
+    """
+
+    needs_doubly_stochastic = False
+
+    def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
+        y = state["carry"].add_(g) if state else g
+        v = state["v"][:, None] if state else x.new_ones(len(x), 1)
+        u, v, mixed_y = self.mix_together((v * x).addcmul_(lr, y, value=-1), v, y)
+        state["y"], state["carry"], state["v"] = y, mixed_y.sub_(g), v[:, 0]
+        return u.div_(v)
