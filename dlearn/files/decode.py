@@ -42,7 +42,7 @@ def to_utf8(
     A legacy code page has to be guessed, with a notice; one that spells an `expected` name wins.
     """
     marked = next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content)
+    encoding = marked or encoding or _declared_in_xml(content) or _unmarked_utf16(content)
     if encoding or not content.isascii():
         try:
             text = content.decode(str(encoding or "utf-8"))
@@ -74,6 +74,12 @@ def _not_text(path: Path, content: bytes) -> InputError:
     return InputError(
         f"{path} is neither text{sign} nor a format that dlearn reads: save it as CSV"
     )
+
+
+def _declared_in_xml(content: bytes) -> str | None:
+    """Not UTF-16, since a file whose declaration is legible as ASCII was saved again since."""
+    found = re.match(rb"<\?xml[^>]*encoding=[\"'](?!utf-?(?:8|16))([\w-]+)", content, re.I)
+    return found[1].decode() if found else None
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

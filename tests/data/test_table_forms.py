@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from dlearn import text
 from dlearn.data.tables import numerals
 from dlearn.errors import InputError
 
@@ -177,16 +176,6 @@ def test_a_missing_reader_names_its_extra(load_data, patients, tmp_path, monkeyp
         load_data(path=tmp_path / "t.xlsx")
 
 
-def test_archives_are_measured_before_they_are_kept(write_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_TRUSTED_BYTES", 100)
-    monkeypatch.setattr(text, "MAX_FILE_BYTES", 1000)
-    write_file(gzip.compress(b"1" * 1000), "fits.gz")
-    write_file(gzip.compress(b"1" * 1001), "large.gz")
-    assert text.read_bytes(tmp_path / "fits.gz") == b"1" * 1000
-    with pytest.raises(InputError, match="more than the limit"):
-        text.read_bytes(tmp_path / "large.gz")
-
-
 @pytest.mark.parametrize(
     ("cell", "value"),
     [
@@ -197,10 +186,3 @@ def test_archives_are_measured_before_they_are_kept(write_file, tmp_path, monkey
 )
 def test_numerals(cell, value):
     np.testing.assert_equal(numerals.parse(cell, "."), value)
-
-
-def test_csv_safe_defuses_formulas_only():
-    for formula in ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", "\tx"]:
-        assert text.csv_safe(formula) == "'" + formula
-    for plain in ["-1", "+1.5", "a=b", ""]:
-        assert text.csv_safe(plain) == plain

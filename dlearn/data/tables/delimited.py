@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import re
 import warnings
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +13,11 @@ import pandas as pd
 from dlearn.data.limits import MAX_FEATURES, check_size
 from dlearn.data.tables import layout, numerals
 from dlearn.data.tables.cells import PLACEHOLDERS
-from dlearn.data.tables.layout import HEAD_ROWS, Grid
-from dlearn.data.tables.table import DELIMITERS, Options, Table
+from dlearn.data.tables.layout import HEAD_ROWS
+from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
-from dlearn.files.names import clean, name_key
+from dlearn.files.names import name_key
+from dlearn.files.rows import Grid, declared_delimiter, split_cells, table_delimiter
 
 HEAD_BYTES = 1 << 18
 MAX_LINE_BYTES = 200 * MAX_FEATURES
@@ -29,14 +28,16 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def read_delimited(path: Path, content: bytes, options: Options) -> Table:
-    delimiter = options.delimiter
-    if hint := re.match(rb'"?sep=(.)"?(?=\n)', content):  # a line that Excel understands
-        delimiter, content = delimiter or hint[1].decode(), content[hint.end() :]
     lines = _first_lines(path, content, options.header or 0)
-    delimiter = delimiter or _detect_delimiter(lines, options)
+    declared = declared_delimiter(lines[0]) if lines else None
+    if declared:
+        content = content.removeprefix(lines[0].rstrip("\n").encode())
+        lines[0] = "\n"  # the row still counts
+    delimiter = options.delimiter or declared
+    delimiter = delimiter or table_delimiter(lines, lambda row: layout.names_expected(row, options))
     if delimiter == " ":
         content = re.sub(rb"(?m)^ +| +$", b"", content.replace(b"\t", b" "))
-    head = _split(lines, delimiter)
+    head = split_cells(lines, delimiter)
     if not any(map(any, head)):
         raise InputError(f"{path} is empty, or starts with a quote that is never closed")
     header, start = layout.find_header(head, options)
@@ -79,36 +80,6 @@ def _first_lines(path: Path, content: bytes, skipped: int) -> list[str]:
         if len(lines) - skipped >= (HEAD_ROWS if stream.tell() < HEAD_BYTES else 12):
             break
     return lines
-
-
-def _split(lines: list[str], delimiter: str) -> Grid:
-    if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    try:
-        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        return [[clean(cell) for cell in row] for row in rows]
-    except csv.Error:
-        return []
-
-
-def _detect_delimiter(lines: list[str], options: Options) -> str:
-    """The delimiter that gives most rows one width, and shows an expected name."""
-    rows = sum(map(bool, map(str.strip, lines)))
-
-    def merit(delimiter: str) -> tuple[bool, bool, int]:
-        head = [row for row in _split(lines, delimiter) if len(row) > 1 and any(row)]
-        regular = max(Counter(map(len, head)).values(), default=0)
-        named = any(layout.names_expected(row, options) for row in head[:50])
-        # Spaces are common inside cells, so they delimit only where nothing else does.
-        return 2 * regular > rows and delimiter != " ", named, regular
-
-    text = "".join(lines)
-    merits = {d: merit(d) for d in DELIMITERS.values() if d in text}
-    best = max(merits, key=merits.__getitem__, default=",")
-    alone = layout.names_expected([line.strip('"\n') for line in lines[:1]], options)
-    if alone and not any(named for _, named, _ in merits.values()):
-        return "\t"  # a file of one column, in which a comma can only be part of a cell
-    return best
 
 
 def _detect_decimal(body: Grid) -> str | None:

@@ -25,6 +25,7 @@ from dlearn.errors import InputError
 from dlearn.files.decode import to_utf8
 from dlearn.files.names import clean, name_key
 from dlearn.files.output import listing
+from dlearn.files.rows import Grid
 from dlearn.files.unpack import read_bytes, reading, zip_members
 
 log = logging.getLogger(__name__)
@@ -92,7 +93,7 @@ def _read_excel(path: Path, content: bytes, options: Options) -> Table:
     return layout.to_table(path, header, list(grid.T), start, options.decimal)
 
 
-def _choose_sheet(path: Path, sheets: list[Any], options: Options) -> tuple[Any, layout.Grid]:
+def _choose_sheet(path: Path, sheets: list[Any], options: Options) -> tuple[Any, Grid]:
     def spell(cell: object) -> str:
         if isinstance(cell, float):
             return number_label(cell)

@@ -14,12 +14,11 @@ from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
 from dlearn.files.names import name_key
 from dlearn.files.output import listing, shorten
+from dlearn.files.rows import Grid
 
 log = logging.getLogger(__name__)
 
 HEAD_ROWS = 300  # how much of a file decides its layout
-
-Grid = list[list[str]]
 
 
 def filled(row: list[str]) -> int:

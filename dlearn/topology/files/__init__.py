@@ -26,9 +26,7 @@ def read_graph(
     if format is not None and format not in FORMATS:
         raise InputError(f"topology.format must be one of {', '.join(FORMATS)}, got {format!r}")
     path = Path(path).expanduser()
-    content = read_bytes(path)
-    declared = re.match(rb"<\?xml[^>]*encoding=[\"'](?!utf-?(?:8|16))([\w-]+)", content, re.I)
-    text = to_utf8(path, content, declared[1].decode() if declared else None).decode()
+    text = to_utf8(path, read_bytes(path)).decode()
     if text.lstrip().startswith("<") or re.search(r"(?m)^[ \t]*graph\s*\[", text):
         graph = read_markup(path, text)
         return graph.to_directed() if directed else graph

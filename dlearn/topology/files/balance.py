@@ -25,8 +25,9 @@ def balance(path: Path, typed: np.ndarray, directed: bool) -> np.ndarray:
     for axis, kind in enumerate(["column", "row"]):
         slack = np.clip(np.count_nonzero(typed, axis) * 10.0**-digits, LEAST_SLACK, MOST_SLACK)
         sums = typed.sum(axis)
-        for index in np.flatnonzero(np.abs(sums - 1) > slack + EXACT)[:1]:
-            fault[kind] = f"{kind} {index + 1} sums to {sums[index]:.6g}"
+        off = np.flatnonzero(np.abs(sums - 1) > slack + EXACT)
+        if len(off):
+            fault[kind] = f"{kind} {off[0] + 1} sums to {sums[off[0]]:.6g}"
     weights = None if fault else _doubly_stochastic(typed)
     if weights is None and directed and "column" not in fault:
         weights = typed / typed.sum(0)

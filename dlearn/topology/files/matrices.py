@@ -76,7 +76,8 @@ def read_matrix(
     path: Path, matrix: _Matrix, directed: bool, format: str | None
 ) -> nx.Graph | tuple[np.ndarray, list | None]:
     values = np.array([[to_number(cell) for cell in row.cells] for row in matrix.rows])
-    for i, j in np.argwhere(~np.isfinite(values))[:1]:
+    if not np.isfinite(values).all():
+        i, j = np.argwhere(~np.isfinite(values))[0]
         line, cells = matrix.rows[i]
         raise InputError(
             f"{path}, line {line}, entry {j + 1}: {shorten(cells[j])!r} is not a finite number. "

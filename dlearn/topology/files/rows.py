@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import logging
 import math
 import re
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 from dlearn.errors import InputError
 from dlearn.files.names import clean, is_plain_number
 from dlearn.files.output import listing, shorten
-from dlearn.files.unpack import reading
+from dlearn.files.rows import declared_delimiter, in_most, list_delimiter, split_cells
 
 log = logging.getLogger(__name__)
 
@@ -29,28 +28,23 @@ class Row(NamedTuple):
 
 def split_rows(path: Path, lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
     """The lines' cells, below any title; and "directed" or "undirected" if arrows join them."""
-    if lines and re.fullmatch(r'"?sep=."?', lines[0][1]):
+    if lines and declared_delimiter(lines[0][1]):
         lines = lines[1:]
     if not lines:
         raise InputError(f"{path} holds no links: write two nodes on each line")
     sample = [line for _, line in lines[-50:]]
-
-    def usual(pattern: str) -> bool:
-        return 2 * sum(re.search(pattern, line) is not None for line in sample) > len(sample)
-
-    delimiter = next((d for d in "\t;|," if usual(re.escape(d))), " ")
-    if delimiter == "," and usual(r"\d,\d+ +\d"):  # decimal commas between spaces
-        delimiter = " "
+    delimiter = list_delimiter(sample)
     arrows = None
-    if delimiter == " " and usual(_ARROW.pattern):
-        arrows = "directed" if usual(r"(?<!<)->|→") else "undirected"
+    if delimiter == " " and in_most(sample, _ARROW):
+        arrows = "directed" if in_most(sample, r"(?<!<)->|→") else "undirected"
     rows = []
     for number, line in lines:
-        if delimiter == " ":
-            line = line.replace("\t", " ").strip()
-        with reading(path, "a list of links"):
-            reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-            cells = [clean(cell) for cell in (_ARROW.split(line) if arrows else next(reader))]
+        if arrows:
+            cells = [clean(cell) for cell in _ARROW.split(line.strip())]
+        elif split := split_cells([line], delimiter):
+            cells = split[0]
+        else:
+            raise InputError(f"{path}, line {number} has a cell too long to be a node or a weight")
         while cells and not cells[-1]:
             cells.pop()
         if cells:
