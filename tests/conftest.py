@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 
 from dlearn.data import load
 from dlearn.ranks import Ranks
+from dlearn.sparse import dense_rows
 
 CONF = Path(__file__).parents[1] / "conf"
 
@@ -42,8 +43,13 @@ def load_data():
 
 @pytest.fixture
 def own_units():
-    """A data set's training features with the standardisation undone."""
-    return lambda data: (data.features * data.preprocessing.scale + data.preprocessing.mean).numpy()
+    """A data set's training or test features with the standardisation undone."""
+
+    def undo(data, test=False):
+        rows = dense_rows(data.test_features if test else data.features, slice(None))
+        return (rows * data.preprocessing.scale + data.preprocessing.mean).numpy()
+
+    return undo
 
 
 @pytest.fixture

@@ -2,3 +2,4 @@
 name: cifar10
 root: data  # the folder that holds the files
 download: false  # true fetches missing files into root
+standardize: true  # false only scales the pixels to [0, 1]

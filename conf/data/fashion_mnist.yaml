@@ -2,3 +2,4 @@
 name: fashion_mnist
 root: data  # the folder that holds the files
 download: false  # true fetches missing files into root
+standardize: true  # false only scales the pixels to [0, 1]

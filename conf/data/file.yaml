@@ -6,6 +6,8 @@ exclude: []  # columns to leave out
 categorical: []  # columns to read as categories, whatever they hold
 missing: error  # for missing or malformed cells: error, drop (the row) or impute (the mean)
 test_fraction: 0.2  # share of rows held out; 0 trains on every row
+test_path: null  # a separate file of test rows; then none are held out
+standardize: true  # false keeps the features as they are
 
 # These are detected. Set one when a message asks for it.
 encoding: null  # such as cp1252 or shift_jis

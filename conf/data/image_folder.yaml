@@ -3,3 +3,4 @@ name: image_folder
 root: null
 size: 32  # images are resized to size x size
 test_fraction: 0.2  # share of images held out, if root has no test folder
+standardize: true  # false only scales the pixels to [0, 1]

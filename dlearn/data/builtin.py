@@ -1,10 +1,13 @@
 """Data that needs no file: scikit-learn's bundled sets, synthetic data, and the paper's."""
 
+from typing import Any
+
 import numpy as np
 
+from dlearn.data.chunks import row_chunks
 from dlearn.data.dataset import USE_CLASSIFICATION, Request, Samples
 from dlearn.data.limits import MAX_CLASSES, check_size
-from dlearn.data.preprocessing import Column, Schema, row_chunks
+from dlearn.data.preprocessing import Column, Schema
 from dlearn.errors import InputError, check_count, check_number
 
 PAPER_UNKNOWNS = 3
@@ -17,7 +20,7 @@ def bundled(request: Request) -> Samples:
 
     name = request.data["name"]
     request.require_task("regression" if name == "diabetes" else "classification")
-    bunch = getattr(datasets, f"load_{name}")()
+    bunch = _diabetes() if name == "diabetes" else getattr(datasets, f"load_{name}")()
     classes = None if name == "diabetes" else [str(label) for label in bunch.target_names]
     return Samples(
         features=np.ascontiguousarray(bunch.data, dtype=np.float64),
@@ -89,6 +92,16 @@ def paper(request: Request) -> Samples:
         standardise=False,
         recipe=repr(["paper", rng.random()]),
     )
+
+
+def _diabetes() -> Any:
+    """What `load_diabetes` gives, with the same bits under every version of scikit-learn."""
+    from sklearn import datasets, preprocessing
+
+    bunch = datasets.load_diabetes(scaled=False)
+    # The values have four decimals, but older copies spell 4.804 as 4.803999999999999.
+    bunch.data = preprocessing.scale(bunch.data.round(4)) / len(bunch.data) ** 0.5
+    return bunch
 
 
 def _count_classes(request: Request) -> int | None:

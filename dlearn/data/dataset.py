@@ -9,10 +9,12 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
+from dlearn.data.chunks import Matrix
 from dlearn.data.limits import MAX_AGENTS
 from dlearn.data.preprocessing import Preprocessing, Schema
 from dlearn.errors import InputError, check_count, check_number
 from dlearn.ranks import Ranks
+from dlearn.sparse import SparseRows
 
 Task = Literal["regression", "classification"]
 
@@ -25,13 +27,13 @@ USE_CLASSIFICATION = "use problem=logistic (two classes) or problem=softmax"
 class Dataset:
     """This rank's standardised rows, agent after agent, and facts about the whole job."""
 
-    features: Tensor
+    features: Tensor | SparseRows
     targets: Tensor  # float64, or int64 indices into `classes`
     sizes: list[int]  # rows of each held agent
     held: range
     agents: int
     agent_names: list[str] | None
-    test_features: Tensor
+    test_features: Tensor | SparseRows  # of the same kind as `features`
     test_targets: Tensor
     classes: list[str] | None  # None for regression
     feature_names: list[str] | None  # None for images
@@ -54,6 +56,13 @@ class Request:
     @property
     def test_fraction(self) -> float:
         return check_number("data.test_fraction", self.data.get("test_fraction", 0.2), below=1)
+
+    @property
+    def standardize(self) -> bool:
+        setting = self.data.get("standardize", True)
+        if not isinstance(setting, bool):
+            raise InputError(f"data.standardize must be true or false, got {setting!r}")
+        return setting
 
     def count_agents(self, natural: int | None = None) -> int:
         """The number of agents, given how many the data itself has."""
@@ -78,10 +87,19 @@ class Request:
 
 
 @dataclass
+class HeldOut:
+    """The rows of a separate test file, in their own units."""
+
+    features: Matrix
+    targets: np.ndarray
+    private: bool  # no other rank has them
+
+
+@dataclass
 class Samples:
     """Encoded rows in their own units, before they are split and standardised."""
 
-    features: np.ndarray  # float64 with NaN in cells to impute, or uint8 images
+    features: Matrix  # float64 with NaN in cells to impute, or uint8 images
     targets: np.ndarray
     schema: Schema
     agents: int
@@ -89,5 +107,6 @@ class Samples:
     owners: np.ndarray | None = None  # each row's agent, where the data decides that
     is_test: np.ndarray | None = None  # the test rows, where the data decides that
     private_to: range | None = None  # set if these are the rows of this rank's agents alone
-    standardise: bool = True
+    test: HeldOut | None = None
+    standardise: bool = True  # false for generated rows whose scale is part of their design
     recipe: str | None = None  # identifies generated rows, whose last bits vary with the BLAS

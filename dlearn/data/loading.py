@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dlearn.data import builtin, partitions
-from dlearn.data.dataset import Dataset, Request, Samples, Task
-from dlearn.data.preprocessing import Preprocessing, row_chunks
+from dlearn.data.dataset import Dataset, HeldOut, Request, Samples, Task
+from dlearn.data.fingerprint import fingerprint
+from dlearn.data.preprocessing import Preprocessing
 from dlearn.errors import InputError, check_count
 from dlearn.ranks import Ranks
+from dlearn.sparse import SparseRows
 
 
 def load(
@@ -33,29 +35,30 @@ def load(
     """
     request = Request(data, partition, agents, task, check_count("seed", seed, 0), ranks, nodes)
     samples = _read(request)
-    private = samples.private_to is not None
     held = samples.private_to or ranks.block(samples.agents)
     with ranks.together():
         owners, is_test = _split(samples, request)
     train, test = (_by_agent(owners, mask) for mask in (~is_test, is_test))
 
-    fingerprint = _fingerprint(samples, owners, is_test, ranks)
-    if samples.standardise:
-        pooled_over = ranks if private else Ranks()
-        preprocessing = Preprocessing.fit(samples.schema, samples.features, train, pooled_over)
-    else:
-        zeros = torch.zeros(samples.features.shape[1], dtype=torch.float64)
-        preprocessing = Preprocessing(samples.schema, zeros, zeros + 1)
+    checksum = fingerprint(samples, owners, is_test, ranks)  # before rows change in place
+    preprocessing = _fit(samples, train, request)
 
-    def own(rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        rows = rows[slice(*np.searchsorted(owners[rows], [held.start, held.stop]))]
+    def take(source: Samples | HeldOut, rows: np.ndarray) -> tuple[Tensor | SparseRows, Tensor]:
         # A view saves a copy, but on one rank of several it would keep the others' rows alive.
         in_place = ranks.size == 1 and len(rows) > 0 and (np.diff(rows) == 1).all()
-        features = samples.features[slice(rows[0], rows[-1] + 1) if in_place else rows]
-        return preprocessing.standardise(features), torch.from_numpy(samples.targets[rows])
+        features = source.features[slice(rows[0], rows[-1] + 1) if in_place else rows]
+        return preprocessing.standardise(features), torch.from_numpy(source.targets[rows])
 
-    features, targets = own(train)
-    test_features, test_targets = own(test)
+    def own(rows: np.ndarray) -> np.ndarray:
+        return rows[slice(*np.searchsorted(owners[rows], [held.start, held.stop]))]
+
+    features, targets = take(samples, own(train))
+    if samples.test is None:
+        test_features, test_targets = take(samples, own(test))
+    else:
+        rows = np.arange(len(samples.test.targets))
+        share = rows if samples.test.private else np.array_split(rows, ranks.size)[ranks.rank]
+        test_features, test_targets = take(samples.test, share)
     return Dataset(
         features=features,
         targets=targets,
@@ -68,7 +71,7 @@ def load(
         classes=samples.schema.classes,
         feature_names=samples.schema.feature_names,
         preprocessing=preprocessing,
-        fingerprint=fingerprint,
+        fingerprint=checksum,
     )
 
 
@@ -82,6 +85,8 @@ def _read(request: Request) -> Samples:
         raise InputError(
             f"data={name} has no column that names agents: partition=column needs data=file"
         )
+    if request.data.get("test_path") is not None:
+        raise InputError(f"data={name} brings its own test rows: data.test_path needs data=file")
     with request.ranks.together():
         if name in builtin.SOURCES:
             return builtin.SOURCES[name](request)
@@ -112,27 +117,17 @@ def _split(samples: Samples, request: Request) -> tuple[np.ndarray, np.ndarray]:
     return owners + agents.start, is_test
 
 
+def _fit(samples: Samples, train: np.ndarray, request: Request) -> Preprocessing:
+    zeros = torch.zeros(samples.features.shape[1], dtype=torch.float64)
+    if not samples.standardise:
+        return Preprocessing(samples.schema, zeros, zeros + 1)
+    peers = Ranks() if samples.private_to is None else request.ranks
+    fitted = Preprocessing.fit(samples.schema, samples.features, train, peers)
+    if request.standardize:
+        return fitted
+    return Preprocessing(samples.schema, zeros, zeros + 1, fill=fitted.mean)
+
+
 def _by_agent(owners: np.ndarray, mask: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(mask)
     return rows[np.argsort(owners[rows], kind="stable")]
-
-
-def _fingerprint(samples: Samples, owners: np.ndarray, is_test: np.ndarray, ranks: Ranks) -> str:
-    def digest(rows: np.ndarray) -> str:
-        state = hashlib.sha256()
-        for part in row_chunks(samples.features, len(rows)):
-            values = () if samples.recipe else (samples.features, samples.targets)
-            for array in (*values, owners, is_test):
-                state.update(array[rows[part]].tobytes())
-        return state.hexdigest()
-
-    if samples.private_to is None:
-        digests = [digest(np.arange(len(owners)))]
-        ranks.agree({"the data's checksum": digests[0]})
-    else:
-        # One digest per agent, so that the result does not depend on the number of ranks.
-        rows = np.argsort(owners, kind="stable")
-        own = [digest(part) for part in np.split(rows, np.flatnonzero(np.diff(owners[rows])) + 1)]
-        digests = [one for part in ranks.gather(own) for one in part]
-    facts = [samples.recipe, samples.schema.classes, *digests]
-    return hashlib.sha256(repr(facts).encode()).hexdigest()

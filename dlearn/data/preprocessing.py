@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dlearn.data.chunks import Matrix
+from dlearn.data.moments import mean_and_deviation
 from dlearn.errors import InputError
 from dlearn.ranks import Ranks
+from dlearn.sparse import SparseRows
 
 FILE_NAME = "preprocessing.json"
-VERSION = 1
-CHUNK_VALUES = 1 << 18
+MAX_INDENTED = 10_000  # features. Nobody reads a longer file, and indenting it is slow.
 
 
 @dataclass
@@ -53,63 +54,58 @@ class Schema:
 
 @dataclass
 class Preprocessing:
-    """The schema, and the training rows' mean and scale for each feature or image channel.
+    """The schema, and what is taken from and then divides each feature or image channel.
 
-    The mean is also the value that an imputed cell takes.
+    These are the training rows' mean and standard deviation, and the mean is also what an imputed
+    cell takes. Features that are kept as they are have 0 and 1, and their true mean in `fill`.
     """
 
     schema: Schema
     mean: Tensor
     scale: Tensor
+    fill: Tensor | None = None
 
     @classmethod
-    def fit(
-        cls, schema: Schema, features: np.ndarray, rows: np.ndarray, ranks: Ranks
-    ) -> Preprocessing:
-        """Measure `features[rows]`, pooled over `ranks`. Only counts and sums are exchanged."""
-
-        def moments(centre: np.ndarray) -> np.ndarray:
-            sums = np.zeros((4, len(centre)))
-            for chunk in _chunks(features, rows):
-                chunk -= centre
-                missing = np.isnan(chunk)
-                chunk[missing] = 0
-                sums[0] += len(chunk)
-                sums[1] += missing.sum(0)
-                sums[2] += np.einsum("ij->j", chunk)
-                sums[3] += np.einsum("ij,ij->j", chunk, chunk)
-            return ranks.sum(torch.from_numpy(sums)).numpy()
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            count, missing, total, _ = moments(np.zeros(features.shape[1]))
-            present = np.maximum(count - missing, 1)
-            rough = total / present
-            # A second pass about the rough mean keeps the variance exact under a large offset.
-            _, _, total, squares = moments(rough)
-            mean = rough + total / present
-            scale = np.sqrt(np.maximum(squares - total**2 / present, 0) / count)
+    def fit(cls, schema: Schema, features: Matrix, rows: np.ndarray, ranks: Ranks) -> Preprocessing:
+        """Measure `features[rows]`, pooled over `ranks`."""
+        mean, scale = mean_and_deviation(features, rows, ranks)
         if not np.isfinite(scale).all():
             name = (schema.feature_names or [])[np.isfinite(scale).argmin()]
             raise InputError(f"column {name!r} holds numbers too large to square: rescale it")
         scale[scale <= 1e-15 * np.abs(mean)] = 1  # a constant feature becomes zero
         return cls(schema, torch.from_numpy(mean), torch.from_numpy(scale))
 
-    def standardise(self, features: np.ndarray) -> Tensor:
-        """Standardise rows, in place unless they are images."""
-        values = torch.from_numpy(features)
-        if self.schema.image_shape is None:
-            return values.sub_(self.mean).div_(self.scale).nan_to_num_(0.0)
-        mean, scale = (part.float()[:, None, None] for part in (self.mean, self.scale))
-        return values.float().div_(255).sub_(mean).div_(scale)
+    def impute(self, features: Matrix) -> None:
+        """Put the training rows' mean in place of each NaN."""
+        fill = (self.mean if self.fill is None else self.fill).numpy()
+        if isinstance(features, np.ndarray):
+            np.copyto(features, fill, where=np.isnan(features))
+        else:
+            missing = np.isnan(features.data)
+            features.data[missing] = fill[features.indices[missing]]
+
+    def standardise(self, features: Matrix) -> Tensor | SparseRows:
+        """Impute and standardise rows. Those of a table are overwritten."""
+        if self.schema.image_shape is not None:
+            mean, scale = (part.float()[:, None, None] for part in (self.mean, self.scale))
+            return torch.from_numpy(features).float().div_(255).sub_(mean).div_(scale)
+        self.impute(features)
+        if isinstance(features, np.ndarray):
+            return torch.from_numpy(features).sub_(self.mean).div_(self.scale).nan_to_num_(0.0)
+        return SparseRows.standardised(features, self.mean.numpy(), self.scale.numpy())
 
     def save(self, folder: str | Path) -> None:
         content = {
-            "version": VERSION,
-            **asdict(self.schema),
+            "version": 1,
+            **vars(self.schema),
+            "columns": [vars(column) for column in self.schema.columns],
             "mean": self.mean.tolist(),
             "scale": self.scale.tolist(),
         }
-        text = json.dumps(content, indent=1, allow_nan=False)
+        if self.fill is not None:  # all that version 2 adds
+            content.update(version=2, fill=self.fill.tolist())
+        indent = 1 if len(self.mean) <= MAX_INDENTED else None
+        text = json.dumps(content, indent=indent, allow_nan=False)
         (Path(folder) / FILE_NAME).write_text(text + "\n", encoding="utf-8")
 
     @classmethod
@@ -120,36 +116,21 @@ class Preprocessing:
         try:
             content = dict(json.loads(path.read_bytes()))
             version = content.pop("version")
-            if version == VERSION:
-                return cls._from_json(content)
+            if version in (1, 2):
+                return cls._from_json(content, version)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged ({error}): train again") from error
         raise InputError(
-            f"{path} has version {version!r}, and this dlearn reads version {VERSION}: "
+            f"{path} has version {version!r}, and this dlearn reads versions 1 and 2: "
             "use the dlearn that wrote it"
         )
 
     @classmethod
-    def _from_json(cls, content: dict) -> Preprocessing:
-        mean, scale = (
-            torch.tensor(content.pop(key), dtype=torch.float64) for key in ("mean", "scale")
-        )
+    def _from_json(cls, content: dict, version: int) -> Preprocessing:
+        keys = ["mean", "scale"] if version == 1 else ["mean", "scale", "fill"]
+        vectors = [torch.tensor(content.pop(key), dtype=torch.float64) for key in keys]
         schema = Schema([Column(**column) for column in content.pop("columns")], **content)
         width = schema.image_shape[0] if schema.image_shape else len(schema.feature_names or [])
-        if not mean.shape == scale.shape == (width,):
+        if any(vector.shape != (width,) for vector in vectors):
             raise ValueError("its means and scales do not match its columns")
-        return cls(schema, mean, scale)
-
-
-def row_chunks(features: np.ndarray, count: int | None = None) -> Iterator[slice]:
-    """Slices of `count` rows (by default all), each small enough to copy freely."""
-    step = max(1, CHUNK_VALUES // int(np.prod(features.shape[1:])))
-    for start in range(0, len(features) if count is None else count, step):
-        yield slice(start, start + step)
-
-
-def _chunks(features: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-    """Copies of the rows, with a column per feature; for images, a row per pixel in [0, 1]."""
-    for part in row_chunks(features, len(rows)):
-        chunk = features[rows[part]]
-        yield chunk if chunk.ndim == 2 else chunk.swapaxes(0, 1).reshape(chunk.shape[1], -1).T / 255
+        return cls(schema, *vectors)

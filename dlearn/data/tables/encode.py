@@ -1,17 +1,14 @@
-"""From the cells of one or more tables to a matrix of features, for training and prediction."""
+"""A column's cells through one or more tables, as numbers or as categories."""
 
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dlearn.data.preprocessing import Column
 from dlearn.data.tables import numerals
-from dlearn.data.tables.cells import MISSING
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
 
@@ -48,6 +45,11 @@ class Values:
     def bad(self) -> np.ndarray:
         return np.isnan(self.data) if self.labels is None else self.data < 0
 
+    def count_bad(self) -> dict[str, int]:
+        """The number of bad cells under the column's name, if it has any."""
+        count = int(self.bad.sum())
+        return {self.name: count} if count else {}
+
     def labels_in_use(self) -> list[str]:
         labels = self.labels or []
         return [labels[code] for code in np.unique(self.data) if code >= 0]
@@ -61,7 +63,8 @@ class Values:
 
 def _identity(label: str) -> str:
     """Programs spell truth values differently: TRUE, True, true."""
-    return folded if (folded := label.casefold()) in ("true", "false") else label
+    folded = label.casefold()
+    return folded if folded in ("true", "false") else label
 
 
 def _check_units(tables: Sequence[Table], name: str) -> None:
@@ -81,46 +84,3 @@ def _check_units(tables: Sequence[Table], name: str) -> None:
         raise InputError(f"column {name!r} has {places}: convert them to one currency")
     if percentages and plain:
         log.warning(f"Column {name!r} mixes percentages with plain numbers: 45% is 0.45, 45 is 45")
-
-
-def encode(values: Sequence[Values], columns: Sequence[Column]) -> np.ndarray:
-    """Numbers as they are and categories one-hot, with NaN in the features of a bad cell."""
-    widths = [len(column.feature_names) for column in columns]
-    features = np.zeros((len(values[0].data), sum(widths)))
-    for value, column, stop, width in zip(values, columns, np.cumsum(widths), widths, strict=True):
-        block = features[:, stop - width : stop]
-        if column.categories is None:
-            block[:, 0] = value.data
-        elif width:
-            positions = value.positions(column.categories)
-            block[np.arange(len(block)), positions] = 1
-            block[positions < 0] = np.nan
-    return features
-
-
-def refuse_bad_cells(tables: Sequence[Table], values: Sequence[Values], remedy: str) -> None:
-    """Raise for the first cell that is missing or malformed."""
-    faults = [(int(bad.argmax()), int(bad.sum()), v) for v in values if (bad := v.bad).any()]
-    if not faults:
-        return
-    row, _, value = min(faults, key=lambda fault: fault[0])
-    for table in tables:
-        if row < len(table.rows):
-            break
-        row -= len(table.rows)
-    total = sum(count for _, count, _ in faults)
-    others = f" ({total:,} bad cells in all)" if total > 1 else ""
-    cause = _describe(table[value.name].show(row), value.labels is None)
-    raise InputError(f"{table.place(row, value.name)}: {cause}{others}. {remedy}")
-
-
-def _describe(cell: str, numeric: bool) -> str:
-    if not cell:
-        return "the cell is empty"
-    if cell.casefold() in MISSING:
-        return f"{cell!r} marks a missing value"
-    if re.fullmatch(r"[+-]?inf(inity)?", cell, re.IGNORECASE):
-        return "the value is not finite"
-    if numeric and numerals.is_number(cell):
-        return f"{cell!r} is not written like the other numbers (data.decimal=point or comma)"
-    return f"{cell!r} is not a number"

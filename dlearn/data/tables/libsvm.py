@@ -5,8 +5,9 @@ import re
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
-from dlearn.data.limits import MAX_FEATURES, check_size
+from dlearn.data.limits import MAX_SPARSE_FEATURES
 from dlearn.data.tables.cells import Cells
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
@@ -32,15 +33,20 @@ def read_libsvm(path: Path, content: bytes) -> Table:
         matrix, labels = load_svmlight_file(io.BytesIO(content), zero_based=True)
     except (ValueError, OverflowError) as error:
         raise _first_fault(path, content) or InputError(f"{path}: {error}") from None
-    if matrix.shape[1] > MAX_FEATURES + 1:
+    if matrix.shape[1] > MAX_SPARSE_FEATURES + 1:
         raise _first_fault(path, content) or InputError(f"{path} has too many features")
     # Features keep the file's indices as names, so files that count from 0 and from 1 both work.
     first = 0 if (matrix.indices == 0).any() else 1
-    check_size(path, len(rows), matrix.shape[1] - first, "keep fewer features or rows")
-    columns = matrix.tocsc()[:, first:].toarray(order="F").T
-    names = [f"x{index}" for index in range(first, matrix.shape[1])]
-    cells = [Cells(column) for column in (*columns, labels)]
-    return Table(path, [*names, TARGET], cells, rows, target=TARGET, sparse=True)
+    return Table(
+        path,
+        [TARGET],
+        [Cells(labels)],
+        rows,
+        target=TARGET,
+        matrix=sparse.csr_array(matrix),
+        numbered=range(first, matrix.shape[1]),
+        open_ended=True,
+    )
 
 
 def _first_fault(path: Path, content: bytes) -> InputError | None:
@@ -54,9 +60,9 @@ def _first_fault(path: Path, content: bytes) -> InputError | None:
             index, _, value = word.rpartition(":")
             if not _is_float(value) or not (index.isdecimal() if position else index == ""):
                 return InputError(f"{place} is not {'index:value' if position else 'one number'}")
-            if position and float(index) > MAX_FEATURES:
+            if position and float(index) > MAX_SPARSE_FEATURES:
                 return InputError(
-                    f"{place} has an index past the limit of {MAX_FEATURES:,} features: "
+                    f"{place} has an index past the limit of {MAX_SPARSE_FEATURES:,} features: "
                     "number the features from 1, without gaps"
                 )
             if position and float(index) <= previous:

@@ -35,10 +35,7 @@ def locate(request: Request) -> Files:
         if not setting:
             raise InputError("data=file needs data.path: a file, or a folder with one per agent")
         listed = not isinstance(setting, str | Path | int)
-        paths = [
-            Path(str(path).replace("{rank}", str(ranks.rank))).expanduser()
-            for path in (setting if listed else [setting])
-        ]
+        paths = [_for_rank(path, ranks.rank) for path in (setting if listed else [setting])]
         if not listed and not paths[0].exists():
             raise InputError(f"data.path: there is no file or folder {paths[0].absolute()}")
         per_agent = listed or paths[0].is_dir()
@@ -63,6 +60,32 @@ def locate(request: Request) -> Files:
     return Files(paths, private)
 
 
+def locate_test_file(request: Request, training: Files) -> tuple[Path, bool]:
+    """The file that `data.test_path` names, and whether each rank has its own."""
+    setting, ranks = request.data["test_path"], request.ranks
+    with ranks.together():
+        if not isinstance(setting, str | Path | int):
+            raise InputError("data.test_path takes one file: put all test rows in it")
+        path = _for_rank(setting, ranks.rank)
+        if path.is_dir():
+            raise InputError(f"data.test_path: {path} is a folder: put all test rows in one file")
+        if not path.exists():
+            raise InputError(f"data.test_path: there is no file {path.absolute()}")
+        if any(path.samefile(other) for other in training.paths):
+            raise InputError(
+                f"data.test_path: {path} is also read as training data. Name only the training "
+                "files in data.path, or move the test file out of their folder"
+            )
+        own = "{rank}" in str(setting)
+        digest = None if own or ranks.size == 1 else _digest(path)
+    if len(set(ranks.gather(digest))) > 1:
+        raise InputError(
+            f"data.test_path: {path} differs between the ranks: give all the same file, or give "
+            "each its own with {rank} in data.test_path"
+        )
+    return path, own
+
+
 def share_out(request: Request, own: list[str]) -> tuple[list[str], range]:
     """All agents' names and this rank's range, where each rank brings agents of its own."""
     by_rank = request.ranks.gather(line_up(own, None))
@@ -83,6 +106,10 @@ def share_out(request: Request, own: list[str]) -> tuple[list[str], range]:
             )
         blocks.append(block)
     return names, blocks[request.ranks.rank + 1]
+
+
+def _for_rank(setting: object, rank: int) -> Path:
+    return Path(str(setting).replace("{rank}", str(rank))).expanduser()
 
 
 def _one_per_agent(request: Request, paths: list[Path]) -> Files:

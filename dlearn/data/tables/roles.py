@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dlearn.data.dataset import Request
+from dlearn.data.tables.numbered import check_among_files, names_of
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
-from dlearn.files.names import name_key, natural_order
+from dlearn.files.names import name_key
 from dlearn.files.output import listing
 from dlearn.ranks import Ranks
 
@@ -21,24 +22,36 @@ class Roles:
     target: str
     agent: str | None
     categorical: set[str]
+    numbered: list[str]  # the features that every file keeps in a sparse matrix
+    numbered_span: range  # the numbers of all files' numbered columns, features or not
+    unused: set[str]  # neither features nor the target
+
+
+@dataclass(frozen=True)
+class _Header:
+    names: tuple[str, ...]
+    numbered: range
+    open_ended: bool
+    path: str = field(compare=False)
 
 
 def expected_names(request: Request) -> tuple[list[str], list[str]]:
     """The columns that every file must have, and those to read as text."""
     agent = _agent_setting(request)
-    return _names(request.data.get("target")) + agent, _names(
-        request.data.get("categorical")
-    ) + agent
+    target, categorical = (_names(request.data.get(key)) for key in ("target", "categorical"))
+    return target + agent, categorical + agent
 
 
 def assign_roles(request: Request, tables: list[Table], peers: Ranks) -> Roles:
-    distinct = {tuple(table.names): str(table.path) for table in reversed(tables)}
-    own = [(distinct[names], names) for names in dict.fromkeys(tuple(t.names) for t in tables)]
-    headers = [(path, list(names)) for part in peers.gather(own) for path, names in part]
+    found = _gather_headers(tables, peers)
     natural_target = peers.gather(tables[0].target)[0]
-    if all(peers.gather(all(table.sparse for table in tables))):
-        union = natural_order({name for _, names in headers for name in names})
-        headers = [(headers[0][0], union)]
+    spans = [header.numbered for header in found if header.numbered] or [range(0)]
+    span = range(min(one.start for one in spans), max(one.stop for one in spans))
+    if all(header.open_ended for header in found):
+        check_among_files([(header.path, header.numbered) for header in found])
+        headers = [(found[0].path, [*found[0].names, *names_of(span)])]
+    else:
+        headers = [(h.path, [*names_of(h.numbered), *h.names]) for h in found]
     path, reference = headers[0]
     spelling = {name_key(name): name for _, names in reversed(headers) for name in names}
 
@@ -78,7 +91,24 @@ def assign_roles(request: Request, tables: list[Table], peers: Ranks) -> Roles:
                 f"It adds: {listing(sorted(present - used - excluded))}. "
                 "Rename them, or leave them out with data.exclude"
             )
-    return Roles(features, targets[0], agents[0] if agents else None, categorical)
+    apart = {spelling[name_key(name)] for header in found for name in header.names} | categorical
+    numbered = [name for name in features if name not in apart]
+    agent = agents[0] if agents else None
+    return Roles(features, targets[0], agent, categorical, numbered, span, excluded | set(agents))
+
+
+def _gather_headers(tables: list[Table], peers: Ranks) -> list[_Header]:
+    """The different headers on all peers, in the order of the files."""
+    own = dict.fromkeys(
+        _Header(tuple(table.names), table.numbered, table.open_ended, str(table.path))
+        for table in tables
+    )
+    plain = [[h.names, h.numbered.start, h.numbered.stop, h.open_ended, h.path] for h in own]
+    return [
+        _Header(tuple(names), range(start, stop), open_ended, path)
+        for part in peers.gather(plain)
+        for names, start, stop, open_ended, path in part
+    ]
 
 
 def _agent_setting(request: Request) -> list[str]:

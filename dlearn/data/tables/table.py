@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from dlearn.data.limits import check_sparse_size
 from dlearn.data.tables import numerals
 from dlearn.data.tables.cells import Cells
+from dlearn.data.tables.numbered import names_of, number_of
 from dlearn.errors import InputError, check_count
 from dlearn.files.names import name_key
 
@@ -58,13 +61,17 @@ class Options:
 
 @dataclass
 class Table:
+    """`names` and `cells` are the ordinary columns. A sparse file has numbered ones besides."""
+
     path: Path
     names: list[str]
     cells: list[Cells]
     rows: np.ndarray  # each row's number in the file, from 1
     decimal: str | None = None
     target: str | None = None  # where the format says which column it is
-    sparse: bool = False  # a column that the file never mentions is zero
+    matrix: sparse.csr_array | None = None  # its column 7 is the table's column x7
+    numbered: range = range(0)  # the columns of `matrix` that the file has
+    open_ended: bool = False  # a numbered column that the file never mentions is zero
     columns: dict[str, Cells] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -72,14 +79,61 @@ class Table:
             raise InputError(f"{self.path} has no rows of data")
         self.columns = {}
         for name, cells in zip(self.names, self.cells, strict=True):
-            if self.columns.setdefault(name_key(name), cells) is not cells:
+            if self.has(name):
                 raise InputError(f"{self.path} has two columns named {name!r}: rename one")
+            self.columns[name_key(name)] = cells
+
+    @classmethod
+    def from_sparse(
+        cls, path: Path, matrix: Any, columns: Mapping[str, np.ndarray], target: str | None
+    ) -> Table:
+        """The features x1, x2, ... from a SciPy sparse matrix, and `columns` such as labels."""
+        count, width = matrix.shape
+        check_sparse_size(path, matrix.nnz, width, "keep fewer features or rows")
+        if matrix.dtype.kind not in "biuf":
+            raise InputError(f"{path} holds a matrix of {matrix.dtype}: save real numbers")
+        for name, values in columns.items():
+            if values.shape != (count,):
+                raise InputError(f"{path}: {name!r} must hold one value for each of {count} rows")
+        if matrix.format in ("csr", "csc", "bsr"):
+            try:
+                matrix.check_format(full_check=True)  # SciPy's conversions trust the indices
+            except ValueError as error:
+                raise InputError(
+                    f"{path} holds a damaged matrix ({error}): save it again"
+                ) from None
+        rows = sparse.csr_array(matrix.astype(np.float64))
+        rows.sum_duplicates()
+        from_one = sparse.csr_array((rows.data, rows.indices + 1, rows.indptr), (count, width + 1))
+        return cls(
+            path,
+            list(columns),
+            [Cells(values) for values in columns.values()],
+            np.arange(1, count + 1),
+            target=target,
+            matrix=from_one,
+            numbered=range(1, width + 1),
+        )
+
+    @property
+    def all_names(self) -> list[str]:
+        return [*names_of(self.numbered), *self.names]
+
+    def has(self, name: str) -> bool:
+        number = None if self.matrix is None else number_of(name)
+        if number is not None and (self.open_ended or number in self.numbered):
+            return True
+        return name_key(name) in self.columns
 
     def __getitem__(self, name: str) -> Cells:
+        """One column, dense. A `Block` takes many numbered columns at once."""
         key = name_key(name)
-        if self.sparse and key not in self.columns:
+        if key in self.columns or not self.has(name):
+            return self.columns[key]
+        number = int(key[1:])
+        if number not in self.numbered:
             return Cells(np.zeros(len(self.rows)))
-        return self.columns[key]
+        return Cells(self._by_column[:, [number]].toarray()[:, 0])
 
     def place(self, row: int, name: str) -> str:
         return f"{self.path}, row {self.rows[row]}, column {name!r}"
@@ -101,6 +155,10 @@ class Table:
                 "data.decimal=comma"
             )
         return point
+
+    @cached_property
+    def _by_column(self) -> sparse.csc_array:
+        return sparse.csc_array(self.matrix)
 
     @cached_property
     def _mark(self) -> str | None:

@@ -13,8 +13,10 @@ from dlearn.data import Preprocessing
 from dlearn.errors import InputError, check_count
 from dlearn.experiment.folder import storage
 from dlearn.experiment.settings import targets
+from dlearn.sparse import SparseRows, dense_batches
 
 WEIGHTS, DESCRIPTION = "model.pt", "model.json"
+BATCH_ROWS = 1024
 
 
 def build_network(problem: dict[str, Any], shape: list[int], outputs: int) -> nn.Module:
@@ -53,9 +55,9 @@ def load_model(folder: str | Path) -> nn.Module:
     try:
         if about["kind"] == "linear":
             inputs = math.prod(about["shape"])
-            linear = nn.Linear(inputs, about["outputs"], "bias" in state, dtype=torch.float64)
+            linear = _FlatLinear(inputs, about["outputs"], "bias" in state, dtype=torch.float64)
             linear.load_state_dict(state)
-            return nn.Sequential(nn.Flatten(), linear).eval()
+            return linear.eval()
         targets.check_stored(about["problem"], folder)
         network = build_network(about["problem"], about["shape"], about["outputs"])
         dtype = torch.float64 if about["dtype"] == "float64" else torch.float32
@@ -64,6 +66,22 @@ def load_model(folder: str | Path) -> nn.Module:
     except (RuntimeError, KeyError, TypeError) as error:
         raise InputError(f"{folder / WEIGHTS} does not fit {DESCRIPTION}: {error}") from None
     return _InOwnUnits(network, Preprocessing.load(folder), dtype, *scaling).eval()
+
+
+@torch.no_grad()
+def apply_model(model: nn.Module, features: Tensor | SparseRows) -> Tensor:
+    """The float64 outputs of a loaded model, for a table's rows or for uint8 images."""
+    if isinstance(model, _FlatLinear) and isinstance(features, SparseRows):
+        outputs = features @ model.weight.detach().T
+        return outputs if model.bias is None else outputs + model.bias
+    divisor = 255 if len(features.shape) > 2 else 1
+    batches = dense_batches(features, BATCH_ROWS)
+    return torch.cat([model(batch.double() / divisor) for batch in batches]).double()
+
+
+class _FlatLinear(nn.Linear):
+    def forward(self, features: Tensor) -> Tensor:
+        return super().forward(features.flatten(1))
 
 
 class _InOwnUnits(nn.Module):

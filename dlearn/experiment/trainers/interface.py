@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from dlearn.data import Dataset
 from dlearn.optim import DecentralizedOptimizer
 from dlearn.ranks import Ranks
+from dlearn.sparse import SparseRows, dense_batches
 
 Metrics = dict[str, Any]
 TEST_BATCH = 1000
@@ -54,15 +55,23 @@ def target_moments(data: Dataset, ranks: Ranks) -> tuple[float, float]:
 
 @torch.no_grad()
 def test_metric(
-    predictors: list[Callable[[Tensor], Tensor]], data: Dataset, ranks: Ranks
+    predictors: list[Callable[[Any], Tensor]],
+    data: Dataset,
+    ranks: Ranks,
+    linear: bool = False,  # noqa: PT028 (this is no pytest test)
 ) -> Metrics:
-    """Accuracy or RMSE on the test rows, over all the predictors. Empty without test rows."""
-    total = 0.0
+    """Accuracy or RMSE on the test rows, over all the predictors. Empty without test rows.
+
+    Predictors get dense batches, but `linear` ones get `SparseRows` as they are.
+    """
+    features, total = data.test_features, 0.0
+    whole = linear and isinstance(features, SparseRows) and len(features) > 0
     for predict in predictors:
-        for start in range(0, len(data.test_targets), TEST_BATCH):
-            rows = slice(start, start + TEST_BATCH)
-            truth = data.test_targets[rows]
-            outputs = predict(data.test_features[rows]).cpu().reshape(len(truth), -1)
+        start = 0
+        for batch in [features] if whole else dense_batches(features, TEST_BATCH):
+            truth = data.test_targets[start : start + len(batch)]
+            start += len(batch)
+            outputs = predict(batch).cpu().reshape(len(truth), -1)
             if data.classes is None:
                 total += (outputs[:, 0] - truth).square().sum().item()
             else:
