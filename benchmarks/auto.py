@@ -19,7 +19,7 @@ from sklearn import datasets
 
 from dlearn import ATCDIGing, Topology
 from dlearn.problems import Logistic, Ridge, Softmax
-from dlearn.problems.base import Problem
+from dlearn.problems.linear import Problem
 from dlearn.solver.run import ConvexRun
 
 TOL = 1e-8

@@ -62,10 +62,13 @@ def traffic() -> None:
         agents = per_rank * dist.get_world_size()
         optimizer = ATCDIGing(AgentStack(nn.Linear(999, 100), per_rank), Topology.ring(agents), 0.1)
         optimizer.step()
-        before = optimizer._mixer.wire_bytes, written_bytes()
+        before = optimizer.prepared_engine().traffic.wire_bytes, written_bytes()
         for _ in range(STEPS):
             optimizer.step()
-        reported, measured = optimizer._mixer.wire_bytes - before[0], written_bytes() - before[1]
+        reported, measured = (
+            optimizer.prepared_engine().traffic.wire_bytes - before[0],
+            written_bytes() - before[1],
+        )
         report(f"| {agents} | {reported // STEPS:,} | {measured // STEPS:,} |")
 
 

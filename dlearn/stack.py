@@ -13,8 +13,8 @@ from torch.func import functional_call, vmap
 from torch.utils._pytree import tree_map, tree_map_only
 
 from dlearn.errors import InputError, check_count
-from dlearn.mixing.consensus import average, copy_module, filled_copy, named_tensors
-from dlearn.ranks import Ranks
+from dlearn.modules import copy_module, filled_copy, named_tensors
+from dlearn.ranks.placement import Placement
 
 log = logging.getLogger(__name__)
 
@@ -74,17 +74,18 @@ class AgentStack(nn.Module):
         """A copy of one agent's model."""
         if not -self.n <= index < self.n:
             raise IndexError(f"there is no agent {index} in a stack of {self.n}")
-        return self._reduced(lambda tensor: tensor[index])
+        return self.reduced(lambda tensor: tensor[index])
 
     def average(self) -> nn.Module:
         """A model with the agents' mean parameters and buffers; counters take their largest."""
-        return self._reduced(lambda tensor: average(tensor, self.n, Ranks()))
+        return self.reduced(Placement.alone(self.n).average)
 
     def _mark(self) -> None:
         for parameter in self.parameters():
             setattr(parameter, AGENTS_MARK, self.n)
 
-    def _reduced(self, reduce: Callable[[Tensor], Tensor]) -> nn.Module:
+    def reduced(self, reduce: Callable[[Tensor], Tensor]) -> nn.Module:
+        """One ordinary module, whose tensors `reduce` makes from the stacked ones."""
         tensors = named_tensors(self.module)
         return filled_copy(self.module, {name: reduce(value) for name, value in tensors.items()})
 

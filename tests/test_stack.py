@@ -6,7 +6,7 @@ from support import ALGORITHMS, assert_near, batch, rows, small_network, steps_f
 from torch import nn
 
 from dlearn import AgentStack, ATCDIGing, Topology
-from dlearn.mixing.consensus import copy_module
+from dlearn.modules import copy_module
 
 N = 3
 

@@ -133,10 +133,6 @@ def _labels(runs: list[Run]) -> list[str]:
 def _cell(value: Any) -> str:
     if value is None:
         return "-"
-    return (
-        f"{value:.4g}"
-        if isinstance(value, float)
-        else f"{value:,}"
-        if isinstance(value, int)
-        else value
-    )
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return f"{value:,}" if isinstance(value, int) else value

@@ -3,9 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from dlearn.errors import InputError
+from dlearn.ranks import Ranks
+from dlearn.ranks.placement import Placement
 from dlearn.stack import AGENTS_MARK
 
 Group = dict[str, Any]
@@ -38,6 +41,33 @@ def read_agents(params: Any) -> list[list[Group]] | Stacked:
                 f"agent {agent} has {len(own)} parameter groups, agent 0 has {len(entries[0])}"
             )
     return entries
+
+
+def by_group(given: list[list[Group]] | Stacked) -> tuple[int, list[list[Group]]]:
+    """The number of agents, and for each parameter group the agents' parts of it."""
+    if isinstance(given, Stacked):
+        return given.n, [[group] for group in given.params]
+    return len(given), [list(parts) for parts in zip(*given, strict=True)]
+
+
+def place(count: int, n: int, group: dist.ProcessGroup | None) -> Placement:
+    """Where a process with `count` of the n agents stands among the others."""
+    if count == n and group is None:
+        return Placement.alone(n)
+    if count > n:
+        raise InputError(f"the topology has {n} agents, but params holds {count}.")
+    if not (dist.is_available() and dist.is_initialized()):
+        raise InputError(
+            f"the topology has {n} agents, but params holds {count}. Pass a list with one model "
+            "per agent, or an AgentStack; or start torch.distributed, so that other ranks hold "
+            "the rest."
+        )
+    ranks = Ranks(group or dist.group.WORLD)
+    ranks.agree({"the graph": f"{n} agents"})
+    counts = ranks.gather(count)
+    if sum(counts) != n:
+        raise InputError(f"the topology has {n} agents, but the ranks hold {counts}")
+    return Placement(ranks, counts)
 
 
 def _entries(params: Any) -> list[list[Group]]:

@@ -1,4 +1,4 @@
-"""The stored form of an optimizer's state: tensors and plain values, with a version."""
+"""The stored form of an engine's state: tensors and plain values, with a version."""
 
 import copy
 from typing import Any
@@ -6,30 +6,29 @@ from typing import Any
 from torch import Tensor
 
 from dlearn.errors import InputError
-from dlearn.mixing.mixer import Mixer
+from dlearn.mixing import Traffic
 
 VERSION = 1
 PER_AGENT = ("algorithm", "momentum", "dormant")
 
+Rows = dict[str, Tensor]  # "part/name" -> an entry for each agent here
 
-def pack(state: dict[str, Any], identity: dict[str, Any], mixer: Mixer) -> dict[str, Any]:
+
+def pack(state: dict[str, Any], identity: dict[str, Any], traffic: Traffic) -> dict[str, Any]:
     header = {
         "version": VERSION,
         "identity": identity,
-        "gossip_rounds": mixer.rounds,
-        "bytes_sent": mixer.bytes_sent,
+        "gossip_rounds": traffic.rounds,
+        "bytes_sent": traffic.bytes_sent,
     }
-    # A copy, since the algorithms update some of their matrices in place and replace others.
-    return {**copy.deepcopy(state), "header": header}
+    return {**state, "header": header}
 
 
-def unpack(
-    saved: dict[str, Any], identity: dict[str, Any]
-) -> tuple[dict[str, Any], tuple[int, int]]:
-    """A copy of the state, and the rounds and bytes spent so far."""
+def unpack(saved: dict[str, Any], identity: dict[str, Any], traffic: Traffic) -> dict[str, Any]:
+    """The state, if it fits `identity`. `traffic` goes on from the saved counts."""
     if "header" not in saved or "progress" not in saved:
         raise InputError("this state was not saved by a dlearn optimizer")
-    state = copy.deepcopy(saved)
+    state = dict(saved)
     header = state.pop("header")
     if header["version"] != VERSION:
         raise InputError(
@@ -42,23 +41,41 @@ def unpack(
                 f"the saved state does not match this optimizer in its {name}: "
                 f"{header['identity'][name]} was saved, and here it is {own}"
             )
-    return state, (header["gossip_rounds"], header["bytes_sent"])
+    traffic.rounds, traffic.bytes_sent = header["gossip_rounds"], header["bytes_sent"]
+    return state
 
 
-def detach_rows(saved: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """Split a `state_dict` into the tensors with a row per agent, and what all ranks share."""
-    state = dict(saved["state"])
-    rows = {f"{part}/{name}": v for part in PER_AGENT for name, v in state.pop(part, {}).items()}
-    return rows, {**saved, "state": state}
+def rows_of(state: dict[str, Any]) -> Rows:
+    """The entries that belong to agents, under one name each."""
+    return {
+        f"{part}/{name}": rows for part in PER_AGENT for name, rows in state.get(part, {}).items()
+    }
 
 
-def attach_rows(rows: dict[str, Tensor], shared: dict[str, Any], held: range) -> dict[str, Any]:
+def parts_of(rows: Rows) -> dict[str, Rows]:
+    """The inverse of `rows_of`. It passes over names of other parts."""
+    parts: dict[str, Rows] = {part: {} for part in PER_AGENT}
+    for key, entry in rows.items():
+        part, _, name = key.partition("/")
+        if part in parts:
+            parts[part][name] = entry
+    return parts
+
+
+def copied(rows: Rows) -> Rows:
+    """Algorithms update some of their matrices in place."""
+    return {name: entry.clone() for name, entry in rows.items()}
+
+
+def detach_rows(saved: dict[str, Any]) -> tuple[Rows, dict[str, Any]]:
+    """Split a `state_dict` into what belongs to agents, and what all ranks share."""
+    shared = {part: value for part, value in saved["state"].items() if part not in PER_AGENT}
+    return rows_of(saved["state"]), {**saved, "state": shared}
+
+
+def attach_rows(rows: Rows, shared: dict[str, Any], held: range) -> dict[str, Any]:
     """The `state_dict` of a process that holds these rows, whichever processes saved them."""
     saved = copy.deepcopy(shared)
-    state = saved["state"]
-    state["header"]["identity"]["agents held"] = [held.start, held.stop - 1]
-    for key, matrix in rows.items():
-        part, _, name = key.partition("/")
-        if part in PER_AGENT:
-            state.setdefault(part, {})[name] = matrix
+    saved["state"]["header"]["identity"]["agents held"] = [held.start, held.stop - 1]
+    saved["state"].update(parts_of(rows))
     return saved

@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dlearn.errors import InputError
-from dlearn.problems.base import Operator, Problem
+from dlearn.problems.linear import Operator, Problem
 
 MAX_CLASSES = 10_000
 
@@ -16,7 +16,7 @@ class Logistic(Problem):
     _loss_curvature = (0.0, 0.25)
 
     def _encode(self, targets: Tensor) -> Tensor:
-        seen = self._ranks.gather(targets.unique()[:5].tolist())
+        seen = self.placement.ranks.gather(targets.unique()[:5].tolist())
         labels = {label for own in seen for label in own}
         if not (labels <= {0, 1} or labels <= {-1, 1}):
             raise InputError(
@@ -45,14 +45,14 @@ class Softmax(Problem):
     _loss_curvature = (0.0, 0.5)
 
     def _encode(self, targets: Tensor) -> Tensor:
-        with self._ranks.together():
+        with self.placement.ranks.together():
             wrong = targets[(targets != targets.round()) | (targets < 0) | (targets >= MAX_CLASSES)]
             if len(wrong):
                 raise InputError(
                     f"Softmax needs class numbers from 0 to {MAX_CLASSES - 1} as targets, "
                     f"got {wrong[0]:g}. Use Ridge for a quantity."
                 )
-        classes = max(int(self._ranks.max(targets.max())) + 1, 2)
+        classes = max(int(self.placement.ranks.max(targets.max())) + 1, 2)
         return functional.one_hot(targets.long(), classes).double()
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from dlearn.errors import InputError, check_number
-from dlearn.problems.base import Operator, Problem
 from dlearn.problems.curvature import gram
 from dlearn.problems.kernel import RowProduct
+from dlearn.problems.linear import Operator, Problem
 from dlearn.problems.shards import Batch
 
 MAX_MOMENT_COLUMNS = 256
@@ -22,6 +22,7 @@ class Ridge(Problem):
 
     _penalises_intercept = False
     _loss_curvature = (1.0, 1.0)
+    quadratic = True
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return (scores - targets)[:, 0].square_().div_(2)

@@ -31,14 +31,17 @@ def read_rows(features: Any, targets: Any) -> tuple[Tensor, Tensor, Tensor]:
     values, target_sizes = _concatenate("targets", targets, ndim=1)
     if len(sizes) != len(target_sizes):
         raise InputError(f"got features for {len(sizes)} agents, targets for {len(target_sizes)}")
-    for agent in (sizes != target_sizes).nonzero()[:1].flatten().tolist():
+    if (sizes != target_sizes).any():
+        agent = int((sizes != target_sizes).int().argmax())
         raise InputError(
             f"agent {agent} has {sizes[agent]} rows of features but {target_sizes[agent]} targets"
         )
     if sizes.min() == 0:
         raise InputError(f"agent {sizes.argmin()} has no rows: use fewer agents")
     for name, table in (("features", rows), ("targets", values[:, None])):
-        for row in (~table.sum(1).isfinite()).nonzero()[:1].flatten().tolist():
+        finite = table.sum(1).isfinite()
+        if not finite.all():
+            row = int(finite.int().argmin())
             agent = int(torch.searchsorted(sizes.cumsum(0), row, right=True))
             raise InputError(
                 f"the {name} of agent {agent} are not finite in row {row - sizes[:agent].sum()}"

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dlearn.mixing.consensus import norms
-from dlearn.problems.base import Problem
+from dlearn.problems.objective import Objective
 
 Metrics = dict[str, float | None]
 
@@ -29,10 +28,10 @@ def next_history(step: int) -> int:
 class Monitor:
     """Gradients are measured relative to those at the start, and disagreement relative to x."""
 
-    def __init__(self, problem: Problem, g: Tensor, tol: float, optimum: Tensor | None) -> None:
+    def __init__(self, problem: Objective, g: Tensor, tol: float, optimum: Tensor | None) -> None:
         self._problem, self._tol, self._optimum = problem, tol, optimum
-        self._first_size = norms(problem._ranks, g)[0] / math.sqrt(problem.n)
-        self._first_norm = _length(problem._mean(g))
+        self._first_size = problem.placement.norms(g)[0] / math.sqrt(problem.n)
+        self._first_norm = _length(problem.placement.mean(g))
         # Agents whose gradients cancel to rounding are at the optimum, however small `tol` is.
         self._noise = 8 * torch.finfo(g.dtype).eps * self._first_size
         self._checked = (0, math.inf)
@@ -42,8 +41,8 @@ class Monitor:
     def look(self, x: Tensor, g: Tensor) -> str | None:
         """Measure the run, and return "converged" or "diverged" if it is over."""
         problem = self._problem
-        self._centre, self._mean_gradient = problem._mean(x), problem._mean(g)
-        self._spread, size, gradient_size = norms(problem._ranks, x - self._centre, x, g)
+        self._centre, self._mean_gradient = problem.placement.mean(x), problem.placement.mean(g)
+        self._spread, size, gradient_size = problem.placement.norms(x - self._centre, x, g)
         self._consensus = self._spread / size if size else 0.0
         limit = DIVERGED * self._first_size * math.sqrt(problem.n)
         if not (gradient_size <= limit and math.isfinite(size)):
@@ -52,7 +51,7 @@ class Monitor:
             return None
         self._error = max(self._relative(self._mean_gradient), self._consensus)
         if self._error <= self._tol:  # So far each agent's gradient was taken at its own point.
-            self._error = self._relative(problem._pooled(problem.gradients, self._centre))
+            self._error = self._relative(problem.pooled(problem.gradients, self._centre))
         return "converged" if self._error <= self._tol else None
 
     def plan(self, step: int) -> None:
@@ -78,7 +77,7 @@ class Monitor:
             residual = distance / start if start else distance
         if tracker is not None:
             # The trackers are a step behind g, and their mean is that step's mean gradient.
-            [spread] = norms(problem._ranks, tracker - problem._mean(tracker))
+            [spread] = problem.placement.norms(tracker - problem.placement.mean(tracker))
             tracking = spread / math.sqrt(problem.n) / (self._first_size or 1)
         return {
             "residual": residual,

@@ -1,20 +1,22 @@
-"""A convex run that can stop after any step and go on: the engine of `solve` and the command."""
+"""A convex run that can stop after any step and go on: an engine, driven with an objective."""
 
-import inspect
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.errors import InputError, check_count, check_number
+from dlearn.errors import InputError, check_number
 from dlearn.optim import DecentralizedOptimizer, saved_state
-from dlearn.optim.agents import Stacked
-from dlearn.optim.settings import set_steps
-from dlearn.problems.base import Problem
+from dlearn.optim.engine import Engine
+from dlearn.optim.saved_state import Rows
+from dlearn.problems.objective import Objective
+from dlearn.ranks.wire import DEFAULT_TIMEOUT
 from dlearn.solver.monitor import Metrics, Monitor
+from dlearn.solver.subclass import ThroughOptimizer
 from dlearn.stepsize.auto import AutoSteps
-from dlearn.stepsize.rules import fixed_steps, spread_out
+from dlearn.stepsize.given import Spread, read_steps
+from dlearn.stepsize.theorem import theorem_step
 from dlearn.stepsize.watchdog import Verdict
 from dlearn.topology import Topology
 
@@ -23,11 +25,11 @@ SOUND = "sound/"
 
 
 class ConvexRun:
-    """`status` is None while it runs. `options` go to the optimizer."""
+    """`status` is None while it runs."""
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Objective,
         topology: Topology,
         algorithm: type[DecentralizedOptimizer],
         lr: Any,
@@ -39,51 +41,47 @@ class ConvexRun:
         residual: bool = True,
         device: torch.device | None = None,
         dtype: torch.dtype = torch.float64,
-        **options: Any,
+        timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
         _check_match(problem, topology, algorithm)
-        self._seed = check_count("seed", seed, 0)
-        self._spread = check_number("lr_spread", lr_spread, below=1)
-        self._redraw = lr_redraw
-        if lr_redraw and not self._spread:
-            raise InputError("lr_redraw has nothing to draw: set lr_spread too, such as 0.5")
+        self._spread = Spread(lr_spread, lr_redraw, seed)
         tol = check_number("tol", tol)
 
         self.step = 0
         self.status: str | None = None
-        self._problem = problem._to(device or problem._penalty.device, dtype)
-        self.x = self._problem._penalty.new_zeros(len(problem._held), problem.dimension)
-        self._g = self._problem.gradients(self.x)
+        self._objective = objective = problem.to(device or problem.zeros().device, dtype)
+        self.x = objective.zeros()
+        self._g = objective.gradients(self.x)
         self._auto: AutoSteps | None = None
         if isinstance(lr, str) and lr == "auto":
+            network = topology.network
+            model = algorithm.step_model(network)
             self._auto = AutoSteps(
-                self._problem,
-                problem.L,
-                topology,
-                algorithm,
-                self.x,
-                self._g,
-                spread=self._spread,
-                redraw=lr_redraw,
-                momentum=check_number("momentum", options.get("momentum", 0.0), below=1),
+                objective, problem.L, model, network, self._spread, self.x, self._g
             )
-        self._base_steps = self._auto.steps if self._auto else fixed_steps(lr, problem, topology)
-        self._parameter = self.x.clone().requires_grad_()
-        self.optimizer = algorithm(
-            Stacked([self._parameter], len(self.x)),
-            topology,
-            self._steps(),
-            process_group=problem._ranks.group,
-            **options,
-        )
-        stock = inspect.unwrap(algorithm.step) is inspect.unwrap(DecentralizedOptimizer.step)
-        self._updater = self.optimizer._updater if stock else lambda: self._call_step
+        self._base_steps = self._auto.steps if self._auto else _fixed_steps(lr, problem, topology)
+
+        self._driver: Engine | ThroughOptimizer
+        if algorithm.__module__.startswith("dlearn."):  # Ours use nothing of a torch optimizer.
+            update = algorithm.__new__(algorithm)
+            self.engine = self._driver = Engine(update, topology, problem.placement, timeout)
+        else:
+            self._driver = ThroughOptimizer(
+                algorithm, topology, problem.placement, self.x, self.step_sizes, timeout
+            )
+            self.engine = self._driver.engine
+        self._apply_steps()
         self._sound = self._snapshot() if self._auto else {}
 
         optimum = problem.optimum() if residual else None
         optimum = None if optimum is None else optimum.to(self.x.device)
-        self._monitor = Monitor(self._problem, self._g, tol, optimum)
+        self._monitor = Monitor(objective, self._g, tol, optimum)
         self._look()
+
+    @property
+    def step_sizes(self) -> Tensor:
+        """Those of the latest step, for every agent of the job."""
+        return self._spread.apply(self._base_steps, max(self.step - 1, 0))
 
     @property
     def backoffs(self) -> int:
@@ -116,14 +114,14 @@ class ConvexRun:
             self._look()
         return {
             "step": self.step,
-            "gossip_rounds": self.optimizer._mixer.rounds,
-            "bytes_sent": self.optimizer._mixer.bytes_sent,
-            **self._monitor.metrics(self.optimizer._matrices.get("y")),
+            "gossip_rounds": self.engine.traffic.rounds,
+            "bytes_sent": self.engine.traffic.bytes_sent,
+            **self._monitor.metrics(self.engine.state["algorithm"].get("y")),
         }
 
-    def save(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    def save(self) -> tuple[Rows, dict[str, Any]]:
         """The tensors with a row per agent here, and the rest, which all ranks share."""
-        rows, optimizer = saved_state.detach_rows(self.optimizer.state_dict())
+        rows, optimizer = saved_state.detach_rows(self._driver.state_dict())
         shared = {
             "step": self.step,
             "optimizer": optimizer,
@@ -134,18 +132,19 @@ class ConvexRun:
         sound = {f"{SOUND}{name}": matrix for name, matrix in self._sound.items()}
         return {**rows, **sound, "x": self.x}, shared
 
-    def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
+    def restore(self, rows: Rows, shared: dict[str, Any]) -> None:
+        rows = {name: matrix.to(self.x) for name, matrix in rows.items()}
         self.step, self._base_steps = shared["step"], shared["base_steps"]
-        self.optimizer.load_state_dict(
-            saved_state.attach_rows(rows, shared["optimizer"], self._problem._held)
-        )
+        held = self._objective.placement.held
+        self._driver.load_state_dict(saved_state.attach_rows(rows, shared["optimizer"], held))
+        self._apply_steps()
         self._monitor.load_state_dict(shared["monitor"], self.step)
-        self.x = rows["x"].to(self.x)
-        self._g = self._problem.gradients(self.x)
+        self.x = rows["x"]
+        self._g = self._objective.gradients(self.x)
         if self._auto:
             self._auto.load_state_dict(shared["auto"])
             self._sound = {
-                name.removeprefix(SOUND): matrix.to(self.x)
+                name.removeprefix(SOUND): matrix
                 for name, matrix in rows.items()
                 if name.startswith(SOUND)
             }
@@ -153,14 +152,17 @@ class ConvexRun:
 
     def _take_steps(self, count: int) -> None:
         """The hot loop. Each gradient flushes the cache, so every line here costs microseconds."""
-        gradients, update = self._problem.gradients, self._updater()
+        gradients, advance = self._objective.gradients, self._driver.advance
+        redraw = self._spread.redraw
         for _ in range(count):
-            if self._redraw:
-                set_steps(self.optimizer.param_groups[0], self._steps())
-                update = self._updater()
-            self.x = update(self.x, self._g)
+            if redraw:
+                self._apply_steps()
+            self.x = advance(self.x, self._g)
             self._g = gradients(self.x)
             self.step += 1
+
+    def _apply_steps(self) -> None:
+        self._driver.set_steps(self._spread.apply(self._base_steps, self.step), self.x)
 
     def _look(self) -> None:
         status, self._looked_at = self._monitor.look(self.x, self._g), self.step
@@ -177,48 +179,30 @@ class ConvexRun:
         if verdict is Verdict.SOUND:
             self._sound = self._snapshot()
         elif verdict is Verdict.UNSTABLE:
-            self._go_back()
+            self.engine.restore(self._sound)
+            self.x, self._g = self._sound["x"], self._sound["g"]
         if auto.steps is not self._base_steps:
             self._base_steps = auto.steps
-            set_steps(self.optimizer.param_groups[0], self._steps())
+            self._apply_steps()
 
-    def _snapshot(self) -> dict[str, Tensor]:
-        """Every matrix that the next step reads. Algorithms update their own in place."""
-        state: dict[Any, Any] = self.optimizer.state
-        own = {
-            f"{part}/{name}": matrix.clone()
-            for part in saved_state.PER_AGENT
-            for name, matrix in state[part].items()
-        }
-        return {**own, "x": self.x, "g": self._g}
+    def _snapshot(self) -> Rows:
+        return {**self.engine.snapshot(), "x": self.x, "g": self._g}
 
-    def _go_back(self) -> None:
-        """Return to the last sound point. The counts of steps and messages run on."""
-        state: dict[Any, Any] = self.optimizer.state
-        for part in saved_state.PER_AGENT:
-            state[part] = {
-                name.removeprefix(f"{part}/"): matrix.clone()
-                for name, matrix in self._sound.items()
-                if name.startswith(f"{part}/")
-            }
-        self.x, self._g = self._sound["x"], self._sound["g"]
 
-    def _steps(self) -> Tensor:
-        return spread_out(self._base_steps, self._spread, self._redraw, self._seed, self.step)
-
-    def _call_step(self, x: Tensor, g: Tensor) -> Tensor:
-        """The long way round, for a subclass that has its own `step`."""
-        self._parameter.copy_(x).grad = g
-        self.optimizer.step()
-        return self._parameter.detach().clone()
+def _fixed_steps(lr: Any, problem: Objective, topology: Topology) -> Tensor:
+    if not isinstance(lr, str):
+        return read_steps(lr, topology.n)
+    if lr == "theorem":
+        return read_steps(theorem_step(problem, topology), topology.n)
+    raise InputError(f"lr must be 'auto', 'theorem', a number or one per agent; got {lr!r}")
 
 
 def _check_match(problem: Any, topology: Topology, algorithm: Any) -> None:
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Objective):
         raise TypeError(f"problem must come from dlearn.problems, got {type(problem).__name__}")
     if not (isinstance(algorithm, type) and issubclass(algorithm, DecentralizedOptimizer)):
         raise TypeError(f"algorithm must be a class such as dlearn.ATCDIGing, got {algorithm!r}")
-    algorithm._check_topology(topology)
+    algorithm.check_topology(topology)
     if problem.n != topology.n:
         hint = " If other ranks hold the rest, give the problem a process_group."
         raise InputError(

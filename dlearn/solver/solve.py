@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dlearn.errors import check_count
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer
-from dlearn.problems.base import Problem
+from dlearn.problems.objective import Objective
 from dlearn.solver.advice import advice
 from dlearn.solver.monitor import next_history
 from dlearn.solver.run import ConvexRun
@@ -31,7 +31,7 @@ class Result:
 
 
 def solve(
-    problem: Problem,
+    problem: Objective,
     topology: Topology,
     *,
     algorithm: type[DecentralizedOptimizer] = ATCDIGing,
@@ -77,13 +77,14 @@ def solve(
         records.append(run.measure())
 
     status = run.status or "max_steps"
-    if problem._ranks.rank == 0 and (message := advice(status, run.step, run.optimizer, lr, tol)):
+    message = advice(run, status, lr, tol)
+    if message and problem.placement.ranks.rank == 0:
         log.warning("%s", message)
     return Result(
         x=run.x.clone(),
         status=status,
         steps=run.step,
-        gossip_rounds=run.optimizer._mixer.rounds,
-        step_sizes=run.optimizer.step_sizes,
+        gossip_rounds=run.engine.traffic.rounds,
+        step_sizes=run.step_sizes.tolist(),
         history={name: [record[name] for record in records] for name in records[0]},
     )

@@ -1,7 +1,6 @@
 """`lr="auto"`: a step for each agent, from its curvature and the graph's spectrum."""
 
 import logging
-import math
 from dataclasses import asdict
 from typing import Any
 
@@ -9,14 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.mixing.consensus import norms
-from dlearn.optim import ATCDIGing, DecentralizedOptimizer, DIGing
-from dlearn.problems.base import Problem
-from dlearn.stepsize.curvature import Curvature, Gauge
-from dlearn.stepsize.modes import QUADRATICS, Modes, quadratic_of
-from dlearn.stepsize.shares import Echo, around, share_out
+from dlearn.problems.objective import Objective
+from dlearn.stepsize.curvature import CurvatureMeter
+from dlearn.stepsize.given import Spread
+from dlearn.stepsize.model import Plan, StepModel
 from dlearn.stepsize.watchdog import Verdict, Watchdog
-from dlearn.topology import Topology
+from dlearn.topology.network import Network
 
 log = logging.getLogger(__name__)
 
@@ -35,45 +32,35 @@ class AutoSteps:
     Args:
         bounds: the Lipschitz constants of the gradients of the agents here.
         x, g: where those agents start, and their gradients there.
-        spread, redraw, momentum: what the run will do to the steps.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Objective,
         bounds: Tensor,
-        topology: Topology,
-        algorithm: type[DecentralizedOptimizer],
+        model: StepModel,
+        network: Network,
+        spread: Spread,
         x: Tensor,
         g: Tensor,
-        *,
-        spread: float,
-        redraw: bool,
-        momentum: float,
     ) -> None:
-        network, quadratic = topology._network, quadratic_of(algorithm)
-        self._problem, self._network, self._spread = problem, network, spread
-        self._gauge = Gauge(problem, bounds, g)
-        # An algorithm without a model gets DIGing's step, the smallest, for the global bounds.
-        self._modelled = quadratic is not None
-        self._modes = Modes(quadratic or QUADRATICS[DIGing], network)
-        self._unequal = quadratic is QUADRATICS[ATCDIGing]
-        self._echo = Echo(network) if self._unequal and Echo.suits(network) else None
+        self._placement, self._model, self._room = problem.placement, model, 1 + spread.width
+        self._meter = CurvatureMeter(problem, bounds, g)
         # DGD never comes to rest while its graph or its steps change, and is none the worse.
-        self._comes_to_rest = self._modelled or (network.static and not redraw)
-        self._caution = 1 - momentum
+        self._comes_to_rest = model.follows_curvature or (network.static and not spread.redraw)
+        self._caution = 1.0
         self._watchdog = Watchdog(calmest=0.0)
         self.backoffs = 0
         self._fit(x, g)
         # A quadratic's curvature is constant, but a later gradient shows its flat side better.
-        self._next_fit = 64 if self._gauge.quadratic else SHORTEST_WAIT
+        self._next_fit = 64 if self._meter.quadratic else SHORTEST_WAIT
         self.next_review = SHORTEST_WAIT
-        self._watchdog.calmest = self._largest * norms(problem._ranks, g)[0]
+        self._watchdog.calmest = self._largest * self._placement.norms(g)[0]
 
     @property
     def products(self) -> int:
         """The Hessian-vector products that each agent has taken."""
-        return self._gauge.products
+        return self._meter.products
 
     @property
     def exhausted(self) -> bool:
@@ -89,12 +76,12 @@ class AutoSteps:
         self.next_review = step + min(max(wait, SHORTEST_WAIT), LONGEST_WAIT)
         if self.exhausted:
             return Verdict.UNDECIDED
-        speed, distance, size, slope = norms(self._problem._ranks, x - previous, x - sound, x, g)
+        speed, distance, size, slope = self._placement.norms(x - previous, x - sound, x, g)
         noise = 32 * torch.finfo(x.dtype).eps * (size + self._largest * slope)
         verdict = self._watchdog.judge(step, speed, distance, noise)
         if verdict is Verdict.UNSTABLE:
             self._back_off(step)
-        elif self._modelled and step >= self._next_fit:
+        elif self._model.follows_curvature and step >= self._next_fit:
             self._refit(step, x, g)
         return verdict
 
@@ -105,13 +92,13 @@ class AutoSteps:
             "backoffs": self.backoffs,
             "next_fit": self._next_fit,
             "next_review": self.next_review,
-            "products": self._gauge.products,
+            "products": self._meter.products,
             "watchdog": asdict(self._watchdog),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.steps, self._caution = state["steps"], state["caution"]
-        self.backoffs, self._gauge.products = state["backoffs"], state["products"]
+        self.backoffs, self._meter.products = state["backoffs"], state["products"]
         self._next_fit, self.next_review = state["next_fit"], state["next_review"]
         self._watchdog = Watchdog(**state["watchdog"])
 
@@ -120,40 +107,28 @@ class AutoSteps:
         return self.steps.max().item()
 
     def _fit(self, x: Tensor, g: Tensor) -> None:
-        steps, decay = self._predict(self._gauge.measure(x, g))
+        curvature = self._meter.measure(x, g)
+        if curvature.local.any():
+            steps, decay = self._model.plan(curvature, self._room)
+        else:  # There is nothing to learn, and any step will do.
+            steps, decay = Plan(np.ones_like(curvature.local), 1.0)
         self.steps = torch.from_numpy(self._caution * steps)
         if self._comes_to_rest:
             self._watchdog.expect(decay)
 
     def _refit(self, step: int, x: Tensor, g: Tensor) -> None:
         before = self.steps
-        if not self._gauge.is_spent(g):
+        if not self._meter.is_spent(g):
             self._fit(x, g)
         change = (self.steps.mean() / before.mean()).item()
         self._watchdog.calmest *= max(change, 1)  # Longer steps are faster, and no less sound.
         self._next_fit = step * (4 if 0.95 < change < 1.05 else 2)
 
-    def _predict(self, curvature: Curvature) -> tuple[np.ndarray, float]:
-        """The agents' steps, and the share of their disagreement that one such step removes."""
-        local, lowest, highest = curvature
-        if not local.any():  # There is nothing to learn, and any step will do.
-            return np.ones_like(local), 1.0
-        shares = share_out(self._network, local) if self._unequal else np.ones_like(local)
-        if self._echo:
-            critical = self._echo.critical_step(shares, local, highest)
-        else:
-            steepest = (local * around(self._network, shares)).max()
-            critical = self._modes.critical_step(highest, steepest)
-        # A slow wave of disagreement spans several agents, but not all of them.
-        typical = math.sqrt(highest * (shares * local).mean())
-        step = self._modes.fastest_step(lowest, typical, critical / (1 + self._spread))
-        return step * shares, float(self._modes.decay(step * typical))
-
     def _back_off(self, step: int) -> None:
         self.backoffs += 1
         self._caution *= BACK_OFF
         self.steps = self.steps * BACK_OFF
-        if self._problem._ranks.rank == 0:
+        if self._placement.ranks.rank == 0:
             log.warning(
                 "lr=auto backed off at step %d, since the run was not settling. It goes on from "
                 "its last sound point, with steps of up to %.3g.",

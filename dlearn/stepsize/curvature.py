@@ -1,14 +1,13 @@
 """The curvature that the agents meet where they stand, from Hessian-vector products."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.mixing.consensus import norms
-from dlearn.problems.base import Operator, Problem
+from dlearn.problems.objective import Objective, Operator
+from dlearn.stepsize.model import Curvature, snap
 
 LOCAL_PRODUCTS = 5
 POOLED_PRODUCTS = 8
@@ -16,47 +15,39 @@ POOLED_PRODUCTS = 8
 FLAT = 1e-10
 
 
-class Curvature(NamedTuple):
-    local: np.ndarray  # the largest eigenvalue of each agent's Hessian
-    lowest: float  # the pooled Hessian's smallest, of those that the gradient lies along
-    highest: float  # and its largest
-
-
-class Gauge:
+class CurvatureMeter:
     """Measures a problem's curvature, and counts the products that this takes."""
 
-    def __init__(self, problem: Problem, bounds: Tensor, g: Tensor) -> None:
+    def __init__(self, problem: Objective, bounds: Tensor, g: Tensor) -> None:
         self._problem = problem
-        self._bounds = snap(problem._all_agents(bounds).numpy())
-        self._first_norm = problem._mean(g).norm().item()
-        first_size = norms(problem._ranks, g)[0] / math.sqrt(problem.n)
+        self._bounds = snap(problem.placement.everyone(bounds).numpy())
+        self._first_norm = problem.placement.mean(g).norm().item()
+        first_size = problem.placement.norms(g)[0] / math.sqrt(problem.n)
         self._rounding = math.sqrt(torch.finfo(g.dtype).eps) * first_size
-        self.quadratic = problem._loss_curvature[0] == problem._loss_curvature[1]
+        self.quadratic = problem.quadratic
         self.products = 0
 
     def is_spent(self, g: Tensor) -> bool:
         """Whether the mean of these gradients is so small that rounding blurs its direction."""
-        return self._problem._mean(g).norm().item() <= self._rounding
+        return self._problem.placement.mean(g).norm().item() <= self._rounding
 
     def measure(self, x: Tensor, g: Tensor) -> Curvature:
         """At the agents' points x, where their gradients are g."""
-        problem, products, gradient = (
-            self._problem,
-            self._problem._hessians(x),
-            self._problem._mean(g),
-        )
+        problem = self._problem
+        products, gradient = problem.hessians(x), problem.placement.mean(g)
 
         def hessians(rows: Tensor) -> Tensor:
             self.products += 1
             return products(rows)
 
         def pooled(row: Tensor) -> Tensor:
-            return problem._pooled(hessians, row[0])[None]
+            return problem.pooled(hessians, row[0])[None]
 
         probe = torch.from_numpy(np.random.default_rng(0).standard_normal((1, x.shape[1]))).to(x)
         lowest, highest = map(float, extremes(pooled, probe, POOLED_PRODUCTS))
         left = 1.0
-        if (norm := gradient.norm().item()) > self._rounding:
+        norm = gradient.norm().item()
+        if norm > self._rounding:
             # Any steep direction can blow up, but a flat one is slow only if the error lies in it.
             lowest, steepest = map(float, extremes(pooled, gradient[None], POOLED_PRODUCTS))
             highest, left = max(highest, steepest), norm / max(self._first_norm, norm)
@@ -66,8 +57,8 @@ class Gauge:
             # the global bounds fade only as fast as the gradient does.
             floor = left * self._bounds
             if left < 1:
-                own = extremes(hessians, problem._everywhere(probe[0]), LOCAL_PRODUCTS)[1]
-                local = np.maximum(problem._all_agents(own).numpy(), floor)
+                own = extremes(hessians, problem.everywhere(probe[0]), LOCAL_PRODUCTS)[1]
+                local = np.maximum(problem.placement.everyone(own).numpy(), floor)
             highest = max(highest, floor.mean())
         lowest = lowest if lowest > FLAT * highest else 0.0
         return Curvature(snap(local), float(snap(lowest)), float(snap(highest)))
@@ -94,12 +85,6 @@ def extremes(multiply: Operator, start: Tensor, products: int) -> tuple[Tensor, 
     values, vectors = torch.linalg.eigh(projected)
     in_play = vectors[:, 0].square() > rounding  # the others hold next to none of `start`
     return values.where(in_play, torch.inf).amin(1), values[:, -1]
-
-
-def snap(values: np.ndarray | float) -> np.ndarray:
-    """The nearest power of 2^(1/32), so that the order of a sum cannot change a step size."""
-    with np.errstate(divide="ignore"):
-        return np.exp2(np.round(32 * np.log2(np.maximum(values, 0))) / 32)
 
 
 def _unit(rows: Tensor) -> Tensor:

@@ -4,25 +4,19 @@ Along an eigenvector of W, with eigenvalue w, and a direction of curvature h, a 
 the error by a root z of a quadratic in s = αh. The agents' mean moves by z = 1 − s.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
 
-from dlearn.optim import EXTRA, NIDS, ATCDIGing, DecentralizedOptimizer, DIGing, PushDIGing
+from dlearn.stepsize.model import Curvature, Plan, StepModel
 from dlearn.topology.network import Network
 from dlearn.topology.spectrum import DENSE_LIMIT
 
 # (w, s) -> (b, c), where u = 1 − z solves u² − bu + c = 0. Unlike z, u stays exact near z = 1.
-Quadratic = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Polynomial = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-QUADRATICS: dict[type[DecentralizedOptimizer], Quadratic] = {
-    ATCDIGing: lambda w, s: (2 * (1 - w) + s * w**2, (1 - w) ** 2),
-    PushDIGing: lambda w, s: (2 * (1 - w) + s * w, (1 - w) ** 2),
-    DIGing: lambda w, s: (2 * (1 - w) + s, (1 - w) ** 2),
-    EXTRA: lambda w, s: (1 - w + s, (1 - w) / 2),
-    NIDS: lambda w, s: (1 - w + s * (1 + w) / 2, (1 - w) / 2),
-}
 # The values of s that are tried, 2% apart.
 GAINS = np.exp2(np.arange(-60 * 32, 6 * 32) / 32)
 # The share of the largest stable step that may be used.
@@ -30,39 +24,50 @@ MARGIN = 0.95
 KRYLOV_SIZE = 32
 
 
-def quadratic_of(algorithm: type[DecentralizedOptimizer]) -> Quadratic | None:
-    """None for DGD, and for a subclass with an update of its own."""
-    return next((q for known, q in QUADRATICS.items() if algorithm.update is known.update), None)
+class EqualSteps(StepModel):
+    """One step for all agents, from how their disagreement dies out under `polynomial`."""
 
+    # The average of a cycle of graphs hides a resonance with it.
+    resonates = True
 
-class Modes:
-    """How the agents' disagreement dies out under one algorithm on one network."""
-
-    def __init__(self, quadratic: Quadratic, network: Network) -> None:
+    def __init__(self, network: Network, polynomial: Polynomial) -> None:
+        self.network = network
         # On a directed graph the modes are not orthogonal, and feed each other: leave room.
         room = 1 if network.symmetric else 2
-        coefficients = quadratic(_eigenvalues(network)[:, None], room * GAINS)
+        coefficients = polynomial(_eigenvalues(network)[:, None], room * GAINS)
         # A Hessian whose largest eigenvalue gives s also has smaller ones.
         self._decays = np.minimum.accumulate(_decay(*coefficients).min(0, initial=1))
         self._stable_gain = GAINS[self._decays > 0].max(initial=GAINS[0])
         if not network.static:  # An agent that is cut off descends on its own.
             self._stable_gain = min(self._stable_gain, 2 / room)
-        if network.symmetric and len(network.graphs) > 1 and quadratic is not QUADRATICS[ATCDIGing]:
-            # The average hides a resonance with the cycle, which only ATC-DIGing damps.
+        if network.symmetric and len(network.graphs) > 1 and self.resonates:
             self._stable_gain = min(self._stable_gain, 2 * (1 - network.spectrum.delta))
         # How fast z leaves −1 as the step falls: the mean's does so faster than disagreement's.
         self._flip = np.interp(network.spectrum.delta, [0, 1 / 3], [2, 0.6])
+
+    def plan(self, curvature: Curvature, room: float) -> Plan:
+        local, lowest, highest = curvature
+        shares = self.shares(local)
+        critical = self.critical_step(shares, local, highest)
+        # A slow wave of disagreement spans several agents, but not all of them.
+        typical = math.sqrt(highest * (shares * local).mean())
+        step = self._fastest_step(lowest, typical, critical / room)
+        return Plan(step * shares, float(self.decay(step * typical)))
+
+    def shares(self, local: np.ndarray) -> np.ndarray:
+        """Each agent's step over the mean step."""
+        return np.ones_like(local)
 
     def decay(self, gain: float | np.ndarray) -> np.ndarray:
         """The share of the disagreement that a step removes, when s is `gain`."""
         return np.asarray(np.interp(gain, GAINS, self._decays))
 
-    def critical_step(self, pooled: float, local: float) -> float:
-        """The largest stable step, if disagreement meets the steepest agent's `local` curvature."""
-        gain = self._stable_gain
-        return 1 / (local / gain + pooled * max(1 / 2 - 1 / gain, 0))
+    def critical_step(self, shares: np.ndarray, local: np.ndarray, pooled: float) -> float:
+        """The largest stable mean step, if disagreement meets the steepest agent's curvature."""
+        steepest, gain = (local * around(self.network, shares)).max(), self._stable_gain
+        return 1 / (steepest / gain + pooled * max(1 / 2 - 1 / gain, 0))
 
-    def fastest_step(self, lowest: float, typical: float, critical: float) -> float:
+    def _fastest_step(self, lowest: float, typical: float, critical: float) -> float:
         """The step whose slowest mode is fastest; the largest, if several are.
 
         Small steps are slow along the `lowest` curvature. Large ones hold the agents apart, by the
@@ -72,6 +77,13 @@ class Modes:
         steps = critical * parts
         decays = [steps * lowest, self.decay(steps * typical), self._flip * (1 - parts)]
         return float(steps[np.min(decays, axis=0).argmax()])
+
+
+def around(network: Network, values: np.ndarray) -> np.ndarray:
+    """For each agent, the mean of `values` over those whom it hears in one mix."""
+    if network.complete or network.chebyshev:
+        return np.full_like(values, values.mean())
+    return network.mean_weights @ values / network.mean_weights.sum(axis=1)
 
 
 def _decay(b: np.ndarray, c: np.ndarray) -> np.ndarray:

@@ -111,7 +111,9 @@ def _square_matrix(values: Any) -> sparse.csr_array:
         raise InputError(f"the weight matrix must be square, got shape {matrix.shape}")
     matrix.eliminate_zeros()
     entries = sparse.coo_array(matrix)
-    for bad in np.flatnonzero(~np.isfinite(entries.data) | (entries.data < -1e-15))[:1]:
+    is_bad = ~np.isfinite(entries.data) | (entries.data < -1e-15)
+    if is_bad.any():
+        bad = is_bad.argmax()
         raise InputError(
             "the weights must be finite and non-negative, got "
             f"W[{entries.row[bad]}, {entries.col[bad]}] = {entries.data[bad]}"

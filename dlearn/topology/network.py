@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from dlearn.topology.chebyshev import Chebyshev
@@ -86,6 +87,14 @@ class Network:
         for stream, outage in enumerate(self.outages):
             up *= outage.spares(graph.links, stream, step)
         return graph.links.matrix(graph.rule(graph.links, up))
+
+    def matrix(self, step: int) -> torch.Tensor:
+        """The weights of one whole mix at `step`, dense."""
+        weights = torch.from_numpy(self.weights(step).toarray())
+        if not self.chebyshev:
+            return weights
+        identity = torch.eye(self.n, dtype=torch.float64)
+        return identity - self.chebyshev.disagreement(weights.matmul, identity - weights)
 
     @cached_property
     def mean_weights(self) -> sparse.csr_array:

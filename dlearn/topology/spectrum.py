@@ -90,7 +90,8 @@ def _lanczos(matrix: sparse.csr_array, unit: np.ndarray, limit: int) -> tuple[fl
         image -= diagonal[-1] * vector
         image -= dot(unit, image) * unit
         beside.append(dot(image, image) ** 0.5)
-        if (exhausted := beside[-1] < 1e-11) or count % 50 == 0:
+        exhausted = beside[-1] < 1e-11
+        if exhausted or count % 50 == 0:
             values = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
             if exhausted or values[-1] - earlier < 1e-12:
                 return float(values[0]), float(values[-1]), True

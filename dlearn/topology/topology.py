@@ -47,6 +47,15 @@ class Topology:
         self._name = "graph"
 
     @property
+    def network(self) -> Network:
+        """The weights at each step, for the other parts of dlearn."""
+        return self._network
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
     def n(self) -> int:
         """The number of agents."""
         return len(self.nodes)
@@ -62,11 +71,7 @@ class Topology:
 
     def matrix(self, step: int = 0) -> torch.Tensor:
         """W at `step`, as a new dense float64 tensor."""
-        weights = torch.from_numpy(self._network.weights(check_count("step", step, 0)).toarray())
-        if chebyshev := self._network.chebyshev:
-            identity = torch.eye(self.n, dtype=torch.float64)
-            return identity - chebyshev.disagreement(weights.matmul, identity - weights)
-        return weights
+        return self._network.matrix(check_count("step", step, 0))
 
     def __repr__(self) -> str:
         return f"Topology({self._name}, n={self.n})"
@@ -116,16 +121,16 @@ class Topology:
     @classmethod
     def ring(cls, n: int, weights: str = "metropolis", *, directed: bool = False) -> Topology:
         """A cycle. If `directed`, agent i sends only to agent i + 1."""
-        return cls._named("ring", families.circulant(_agents(n), [1], directed), weights)
+        return cls.from_links("ring", families.circulant(_agents(n), [1], directed), weights)
 
     @classmethod
     def path(cls, n: int, weights: str = "metropolis") -> Topology:
-        return cls._named("path", families.lattice(_agents(n), 1, wrap=False), weights)
+        return cls.from_links("path", families.lattice(_agents(n), 1, wrap=False), weights)
 
     @classmethod
     def star(cls, n: int, weights: str = "metropolis") -> Topology:
         """Agent 0 is the hub."""
-        return cls._named("star", families.star(_agents(n)), weights)
+        return cls.from_links("star", families.star(_agents(n)), weights)
 
     @classmethod
     def complete(cls, n: int, weights: str = "metropolis") -> Topology:
@@ -134,17 +139,17 @@ class Topology:
     @classmethod
     def grid(cls, n: int, weights: str = "metropolis", *, rows: int | None = None) -> Topology:
         """A rectangle, by default the squarest that holds exactly n agents."""
-        return cls._named("grid", families.lattice(_agents(n), rows, wrap=False), weights)
+        return cls.from_links("grid", families.lattice(_agents(n), rows, wrap=False), weights)
 
     @classmethod
     def torus(cls, n: int, weights: str = "metropolis", *, rows: int | None = None) -> Topology:
         """A grid whose opposite sides are joined."""
-        return cls._named("torus", families.lattice(_agents(n), rows, wrap=True), weights)
+        return cls.from_links("torus", families.lattice(_agents(n), rows, wrap=True), weights)
 
     @classmethod
     def hypercube(cls, n: int, weights: str = "metropolis") -> Topology:
         """n must be a power of two."""
-        return cls._named("hypercube", families.hypercube(_agents(n)), weights)
+        return cls.from_links("hypercube", families.hypercube(_agents(n)), weights)
 
     @classmethod
     def exponential(
@@ -153,7 +158,7 @@ class Topology:
         """Agent i is linked to i + 1, i + 2, i + 4, ..., around a circle."""
         n = _agents(n)
         links = families.circulant(n, families.powers_of_two(n), directed)
-        return cls._named("exponential", links, weights)
+        return cls.from_links("exponential", links, weights)
 
     @classmethod
     def one_peer_exponential(cls, n: int) -> Topology:
@@ -179,7 +184,7 @@ class Topology:
         links = families.connected_draw(
             n, lambda draw: nx.fast_gnp_random_graph(n, p, draw, directed), seed, "p"
         )
-        return cls._named("Erdős-Rényi", links, weights)
+        return cls.from_links("Erdős-Rényi", links, weights)
 
     @classmethod
     def random_regular(
@@ -193,7 +198,7 @@ class Topology:
         links = families.connected_draw(
             n, lambda draw: nx.random_regular_graph(degree, n, draw), seed, "degree"
         )
-        return cls._named("random regular", links, weights)
+        return cls.from_links("random regular", links, weights)
 
     @classmethod
     def small_world(
@@ -215,7 +220,7 @@ class Topology:
         links = families.connected_draw(
             n, lambda draw: nx.watts_strogatz_graph(n, degree, p, draw), seed, "degree"
         )
-        return cls._named("small world", links, weights)
+        return cls.from_links("small world", links, weights)
 
     @classmethod
     def geometric(
@@ -228,7 +233,7 @@ class Topology:
         links = families.connected_draw(
             n, lambda draw: families.geometric(n, radius, draw), seed, "radius"
         )
-        return cls._named("geometric", links, weights)
+        return cls.from_links("geometric", links, weights)
 
     @classmethod
     def sequence(
@@ -250,10 +255,10 @@ class Topology:
                 cycle.append(Graph.weighted(Links.from_graph(member, nodes), weights))
             elif member.nodes != nodes:
                 raise InputError(f"{member} does not have the {len(nodes)} agents of its sequence")
-            elif not member._network.static or member._network.chebyshev:
+            elif not member.network.static or member.network.chebyshev:
                 raise InputError(f"{member} cannot be in a sequence: it is not one plain graph")
             else:
-                cycle.append(member._network.graphs[0])
+                cycle.append(member.network.graphs[0])
         check_connected([graph.links for graph in cycle], nodes)
         return cls._assemble(f"sequence of {len(cycle)} graphs", Network(tuple(cycle)), nodes)
 
@@ -293,7 +298,8 @@ class Topology:
         return self._assemble(f"{self._name}, {100 * probability:g}% {label}", network, self.nodes)
 
     @classmethod
-    def _named(cls, name: str, links: Links, weights: str) -> Topology:
+    def from_links(cls, name: str, links: Links, weights: str) -> Topology:
+        """For the families: `links` must be connected."""
         name = f"directed {name}" if links.directed else name
         return cls._assemble(name, Network((Graph.weighted(links, weights),)))
 
@@ -303,7 +309,7 @@ class Topology:
     ) -> Topology:
         topology = cls.__new__(cls)
         topology.nodes = list(range(network.n) if nodes is None else nodes)
-        topology._network, topology._name = network, name
+        topology._network, topology._name = network, name  # noqa: SLF001 (our own new instance)
         return topology
 
 

@@ -52,7 +52,7 @@ def test_gradients_curvature_and_optimum_match_autograd(kind, shape, intercept):
     fs = objectives(kind, features, targets, intercept)
     torch.manual_seed(0)
     x, v = torch.randn(2, problem.n, problem.dimension, dtype=torch.float64)
-    gradients, products = problem.gradients(x), problem._hessians(x)(v)
+    gradients, products = problem.gradients(x), problem.hessians(x)(v)
     for agent, f in enumerate(fs):
         assert_near(gradients[agent], torch.func.grad(f)(x[agent]))
         hessian = torch.func.jacrev(torch.func.grad(f))(x[agent])

@@ -50,7 +50,7 @@ def every_algorithm_on_every_network(own):
         with mock.patch.multiple(dist, **forbidden):
             train(models, optimizer, 6, own.start)
         assert_near(rows(models), rows(expected[own]))
-        assert optimizer._mixer.bytes_sent == whole._mixer.bytes_sent
+        assert optimizer._engine.traffic.bytes_sent == whole._engine.traffic.bytes_sent
     assert_near(rows([optimizer.average_model(models)])[0], rows(expected).mean(0))
     assert_near(optimizer.consensus_error(), whole.consensus_error())
 
@@ -72,7 +72,9 @@ def only_needed_rows_travel(rank, size):
         optimizer.step()
     assert [peer for peer, _ in sent] == 2 * sorted({(rank - 1) % size, (rank + 1) % size})
     assert (
-        sum(message.nbytes for _, message in sent) == optimizer._mixer.wire_bytes == 2 * 2 * 21 * 4
+        sum(message.nbytes for _, message in sent)
+        == optimizer._engine.traffic.wire_bytes
+        == 2 * 2 * 21 * 4
     )
     assert sent[0][1].data_ptr() == sent[len(sent) // 2][1].data_ptr()
 

@@ -38,7 +38,7 @@ from dlearn.experiment.cli import main
 update = ATCDIGing.update
 def deadly(self, *arguments):
     first_life = os.environ["TORCHELASTIC_RESTART_COUNT"] == "0"
-    if first_life and os.environ["RANK"] == "1" and self._progress["step"] == 27:
+    if first_life and os.environ["RANK"] == "1" and self._engine.clock == 27:
         os.kill(os.getpid(), signal.SIGKILL)
     return update(self, *arguments)
 ATCDIGing.update = deadly

@@ -96,7 +96,7 @@ def test_every_algorithm_gets_a_sound_step_on_every_network(algorithm, network):
     run = finished(small(Logistic), networks(6)[network], algorithm, steps=steps)
     if algorithm is DGD:
         assert run.measure()["residual"] < 0.5
-        assert (run.backoffs, len(set(run.optimizer.step_sizes))) == (0, 1)
+        assert (run.backoffs, len(set(run.step_sizes.tolist()))) == (0, 1)
     else:
         assert_solved(run)
 
@@ -142,12 +142,12 @@ def test_unstandardised_features_are_slow_but_stable():
 
 
 def test_steps_follow_the_agents_and_the_curvature():
-    steps = start(small(Ridge), Topology.complete(6)).optimizer.step_sizes
+    steps = start(small(Ridge), Topology.complete(6)).step_sizes.tolist()
     assert steps[0] > steps[3] > steps[5]
     problem = bundled("breast_cancer", Logistic)
     run = finished(problem, Topology.complete(12), tol=1e-4)
-    assert min(run.optimizer.step_sizes) > 3 * 2 / problem.L.mean()
-    state = run.optimizer._matrices
+    assert min(run.step_sizes.tolist()) > 3 * 2 / problem.L.mean()
+    state = run.engine.state["algorithm"]
     assert_near(state["y"].sum(0), state["g"].sum(0))
 
 
@@ -168,7 +168,7 @@ def test_gives_up_on_an_algorithm_that_no_step_can_save():
 
 def test_an_explicit_lr_is_never_altered():
     run = finished(small(Ridge), Topology.ring(6), lr=5.0)
-    assert (run.status, run.backoffs, run.optimizer.step_sizes) == ("diverged", 0, [5.0] * 6)
+    assert (run.status, run.backoffs, run.step_sizes.tolist()) == ("diverged", 0, [5.0] * 6)
 
 
 def test_spends_one_gradient_a_step_and_never_asks_for_the_optimum(monkeypatch):
@@ -200,7 +200,7 @@ def reloaded(saved):
     [
         (ATCDIGing, "failing", {"lr_spread": 0.5, "lr_redraw": True}),
         (Reckless, "ring", {"lr_spread": 0.2}),
-        (PushDIGing, "directed", {"momentum": 0.3}),
+        (PushDIGing, "directed", {}),
     ],
 )
 def test_cutting_measuring_and_resuming_change_nothing(algorithm, network, options):
@@ -255,7 +255,7 @@ def test_ranks_take_the_steps_of_one_process_and_one_process_can_resume_them(tmp
             alone.advance(step)
             resumed.advance(step)
             assert_near(resumed.x, alone.x)
-            assert resumed.optimizer.step_sizes == alone.optimizer.step_sizes
+            assert resumed.step_sizes.tolist() == alone.step_sizes.tolist()
     assert output.count("lr=auto backed off") == backoffs > 0
 
 

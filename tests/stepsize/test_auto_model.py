@@ -7,9 +7,7 @@ from support import EXACT
 
 from dlearn import ATCDIGing, Topology
 from dlearn.problems import Logistic
-from dlearn.stepsize.curvature import Gauge, extremes
-from dlearn.stepsize.modes import QUADRATICS, Modes
-from dlearn.stepsize.shares import Echo, share_out
+from dlearn.stepsize.curvature import CurvatureMeter, extremes
 from dlearn.stepsize.watchdog import Verdict, Watchdog
 
 
@@ -33,18 +31,19 @@ def test_predicted_decay_is_the_optimizers_own(algorithm):
         optimizer.step()
         errors.append(torch.stack(x).std().item())
     measured = 1 - (max(errors[270:]) / max(errors[70:100])) ** (1 / 200)
-    b, c = QUADRATICS[algorithm](np.linalg.eigvalsh(ring.matrix())[-2], gain)
+    b, c = algorithm.error_polynomial(np.linalg.eigvalsh(ring.matrix())[-2], gain)
     assert 1 - abs(1 - np.roots([1, -b, c])).max() == pytest.approx(measured, 0.05)
     # The prediction also covers flatter directions, which are slower under EXTRA and NIDS.
-    assert measured / 3 < Modes(QUADRATICS[algorithm], ring._network).decay(gain) < 1.05 * measured
+    assert measured / 3 < algorithm.step_model(ring.network).decay(gain) < 1.05 * measured
 
 
 @pytest.mark.parametrize("graph", ["ring", "star", "grid", "complete"])
 def test_critical_step_is_stable_and_close_to_the_true_limit(graph):
     topology = getattr(Topology, graph)(9)
     local = np.random.default_rng(0).uniform(1, 10, 9)
-    shares = share_out(topology._network, local)
-    steps = shares * Echo(topology._network).critical_step(shares, local, local.mean())
+    model = ATCDIGing.step_model(topology.network)
+    shares = model.shares(local)
+    steps = shares * model.critical_step(shares, local, local.mean())
     W = topology.matrix().numpy()
     assert spectral_radius(W, 0.97 * steps, local) < 1 < spectral_radius(W, 1.15 * steps, local)
 
@@ -63,7 +62,9 @@ def test_curvature_near_the_optimum_is_the_hessians_and_not_the_bound():
     features = rng.standard_normal((3, 40, 4)) * [1, 2, 3, 4]
     problem = Logistic(features, features.sum(2) > 0, l2=0.01, intercept=False)
     zero, x = torch.zeros(3, 4).double(), problem.optimum().repeat(3, 1) + 1e-3
-    found = Gauge(problem, problem.L, problem.gradients(zero)).measure(x, problem.gradients(x))
+    found = CurvatureMeter(problem, problem.L, problem.gradients(zero)).measure(
+        x, problem.gradients(x)
+    )
     bends = 0.25 / np.cosh(features @ x[0].numpy() / 2) ** 2
     hessians = np.einsum("ar,ari,arj->aij", bends, features, features) / 40 + 0.01 * np.eye(4)
     np.testing.assert_allclose(found.local, np.linalg.eigvalsh(hessians)[:, -1], rtol=0.012)
@@ -88,7 +89,7 @@ def test_watchdog(step, speed, distance, verdict):
 
 
 def test_a_large_directed_graph_is_judged_like_a_small_one(monkeypatch):
-    network = Topology.one_peer_exponential(100)._network
-    dense = Modes(QUADRATICS[ATCDIGing], network).decay(0.02)
+    network = Topology.one_peer_exponential(100).network
+    dense = ATCDIGing.step_model(network).decay(0.02)
     monkeypatch.setattr("dlearn.stepsize.modes.DENSE_LIMIT", 10)
-    assert Modes(QUADRATICS[ATCDIGing], network).decay(0.02) == pytest.approx(dense, 0.1)
+    assert ATCDIGing.step_model(network).decay(0.02) == pytest.approx(dense, 0.1)

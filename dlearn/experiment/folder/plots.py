@@ -88,7 +88,7 @@ def topology_figure(topology: Topology, names: Sequence[Any], step_sizes: list[f
         _draw_graph(axes, topology, names, step_sizes)
     else:
         _draw_weights(axes, topology)
-    title = f"{topology._name}\n{topology.n:,} agents, δ = {format_delta(topology.delta)}"
+    title = f"{topology.name}\n{topology.n:,} agents, δ = {format_delta(topology.delta)}"
     axes.set_title(title, parse_math=False)
     return figure
 
@@ -99,12 +99,12 @@ def format_delta(delta: float) -> str:
 
 def _draw_graph(axes: Axes, topology: Topology, names: Sequence[Any], steps: list[float]) -> None:
     """Every link that is ever up, and each agent in the colour of its first step size."""
-    network = topology._network
+    network = topology.network
     graph = nx.Graph() if network.symmetric else nx.DiGraph()
     graph.add_nodes_from(range(topology.n))
     for links in (member.links for member in network.graphs):
         graph.add_edges_from(zip(links.tails.tolist(), links.heads.tolist(), strict=True))
-    is_round = any(word in topology._name for word in ("ring", "complete", "exponential"))
+    is_round = any(word in topology.name for word in ("ring", "complete", "exponential"))
     undirected = graph.to_undirected()
     places = nx.circular_layout(graph) if is_round else nx.kamada_kawai_layout(undirected)
     size = min(6000 / topology.n, 450)
@@ -122,7 +122,7 @@ def _draw_graph(axes: Axes, topology: Topology, names: Sequence[Any], steps: lis
 
 def _draw_weights(axes: Axes, topology: Topology) -> None:
     """A large graph is a blur, so show where its weight matrix has entries."""
-    n, network, bins = topology.n, topology._network, 200
+    n, network, bins = topology.n, topology.network, 200
     filled = np.ones((bins, bins), dtype=bool)
     if not network.complete:
         rows, columns = network.mean_weights.nonzero()

@@ -1,6 +1,6 @@
 """From settings to data, graph and trainer. Whatever is wrong with the input shows here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -38,8 +38,13 @@ class Setup:
         return {
             **without(self.config, CHANGEABLE),
             "data fingerprint": self.data.fingerprint,
-            "graph fingerprint": self.topology._network.fingerprint,
+            "graph fingerprint": self.topology.network.fingerprint,
         }
+
+    def with_settings(self, config: Config, device: torch.device) -> "Setup":
+        """A new trainer on the same data and graph."""
+        trainer = _trainer(config, self.data, self.topology, self.ranks, device)
+        return replace(self, config=config, trainer=trainer)
 
 
 def set_up(config: Config, ranks: Ranks, device: torch.device) -> Setup:
@@ -59,10 +64,17 @@ def set_up(config: Config, ranks: Ranks, device: torch.device) -> Setup:
     )
     with ranks.together():
         topology = plan.build(data.agents)
-    problem = _suited(config["problem"], data) if name == "auto" else config["problem"]
+    return Setup(config, ranks, data, topology, _trainer(config, data, topology, ranks, device))
+
+
+def _trainer(
+    config: Config, data: Dataset, topology: Topology, ranks: Ranks, device: torch.device
+) -> Trainer:
+    problem = config["problem"]
+    if problem["name"] == "auto":
+        problem = _suited(problem, data)
     build = ConvexTrainer if problem["name"] in PROBLEMS else NeuralTrainer
-    trainer = build({**config, "problem": problem}, data, topology, ranks, device)
-    return Setup(config, ranks, data, topology, trainer)
+    return build({**config, "problem": problem}, data, topology, ranks, device)
 
 
 def _suited(settings: Config, data: Dataset) -> Config:

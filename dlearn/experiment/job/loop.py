@@ -15,7 +15,6 @@ from dlearn.experiment.folder import checkpoint
 from dlearn.experiment.folder.recorder import Recorder
 from dlearn.experiment.job.assembly import Setup
 from dlearn.experiment.trainers.interface import Metrics
-from dlearn.optim.settings import steps_of
 
 CHECKPOINT_SECONDS = 60
 # How long to train between looks at the clock and the signals.
@@ -87,14 +86,14 @@ class Loop:
         return record
 
     def _measure(self) -> Metrics:
-        low, high = steps_of(self._trainer.optimizer.param_groups[0]).aminmax()
+        low, high = self._trainer.step_sizes.aminmax()
         sizes = {"step_size_min": low.item(), "step_size_max": high.item()}
         return {**self._trainer.measure(), **sizes}
 
     def _record(self, recorder: Recorder | None, row: Metrics | None = None) -> Metrics:
         self.history.append(row or self._measure())
         if recorder:
-            recorder.add(self.history[-1], steps_of(self._trainer.optimizer.param_groups[0]))
+            recorder.add(self.history[-1], self._trainer.step_sizes)
         return self.history[-1]
 
     def _save(self, folder: Path) -> None:

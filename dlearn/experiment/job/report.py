@@ -13,10 +13,10 @@ from dlearn.experiment.job.loop import Loop
 
 
 def opening(setup: Setup) -> str:
-    data, topology, optimizer = setup.data, setup.topology, setup.trainer.optimizer
+    data, topology, trainer = setup.data, setup.topology, setup.trainer
     counts = setup.ranks.gather([len(data.targets), len(data.test_targets)])
     train, test = map(sum, zip(*counts, strict=True))
-    low, high, lr = min(optimizer.step_sizes), max(optimizer.step_sizes), setup.config["lr"]
+    (low, high), lr = trainer.step_sizes.aminmax(), setup.config["lr"]
     steps = f"step {low:.3g}" if low == high else f"steps from {low:.3g} to {high:.3g}"
     split = "as given" if data.agent_names else setup.config["partition"]["name"]
     processes = f" in {setup.ranks.size} processes" if setup.ranks.size > 1 else ""
@@ -24,9 +24,9 @@ def opening(setup: Setup) -> str:
         "Data": f"{setup.config['data']['name']}, {train:,} training and {test:,} test rows, "
         f"split {split}",
         "Problem": setup.trainer.title,
-        "Network": f"{topology.n:,} agents{processes}, {topology._name}, "
+        "Network": f"{topology.n:,} agents{processes}, {topology.name}, "
         f"delta = {format_delta(topology.delta)}",
-        "Method": f"{type(optimizer).__name__}, {steps}"
+        "Method": f"{type(trainer.engine.algorithm).__name__}, {steps}"
         + (f" (lr={lr})" if isinstance(lr, str) else ""),
     }
     # A file's reader reports its own classes, and digits name themselves.
@@ -39,23 +39,23 @@ def opening(setup: Setup) -> str:
 
 
 def summarise(setup: Setup, loop: Loop, status: str) -> dict[str, Any]:
-    data, optimizer, last = setup.data, setup.trainer.optimizer, dict(loop.history[-1])
+    data, trainer, last = setup.data, setup.trainer, dict(loop.history[-1])
     summary = {
         "status": status,
         "steps": last.pop("step"),
         **{name: value for name, value in last.items() if not name.startswith("step_size")},
         "seconds": loop.seconds,
-        "algorithm": type(optimizer).__name__,
+        "algorithm": type(trainer.engine.algorithm).__name__,
         "agents": data.agents,
         "delta": setup.topology.delta,
         **setup.trainer.findings(loop.history),
-        "step_sizes": optimizer.step_sizes,
+        "step_sizes": trainer.step_sizes.tolist(),
         "agent_names": data.agent_names,
         "feature_names": data.feature_names,
         "class_names": data.classes,
     }
     if setup.ranks.size > 1:
-        summary["bytes_sent_by_rank"] = setup.ranks.gather(optimizer._mixer.wire_bytes)
+        summary["bytes_sent_by_rank"] = setup.ranks.gather(trainer.engine.traffic.wire_bytes)
     return summary
 
 

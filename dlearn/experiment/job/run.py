@@ -41,15 +41,15 @@ def run_job(config: Config, typed: list[str], target: Path, by_default: bool) ->
     rivals = _rivals(config)
 
     destination = earlier if by_default else target
-    code, run_folder = _train(set_up(config, ranks, device), destination, target, earlier)
+    setup = set_up(config, ranks, device)
+    code, run_folder = _train(setup, destination, target, earlier)
     for name, rival in rivals.items():
         place = run_folder / name
         status = ranks.gather(location.status(place) if ranks.rank == 0 else None)[0]
         if code <= 128 and status != "diverged":
             log.info("")
-            outcome, _ = _train(
-                set_up(rival, ranks, device), place, target, place if status else None
-            )
+            setup = setup.with_settings(rival, device)
+            outcome, _ = _train(setup, place, target, place if status else None)
             code = max(code, outcome)
     if rivals and ranks.rank == 0:
         runs = compare.read_runs([run_folder])
@@ -97,7 +97,8 @@ def _train(
     if earlier:
         loop.resume(earlier)
     log.info("%s", report.opening(setup))
-    if ranks.rank == 0 and (hint := slow_graph(setup.topology)):
+    hint = slow_graph(setup.topology)
+    if hint and ranks.rank == 0:
         log.warning("%s", hint)
     with ExitStack() as stack:
         run_folder = parent
@@ -130,7 +131,7 @@ def _open(setup: Setup, loop: Loop, run_folder: Path) -> Recorder:
     recorder.add_settings(setup.config)
     if not (run_folder / "topology.png").exists():
         names = setup.data.agent_names or setup.topology.nodes
-        steps = setup.trainer.optimizer.step_sizes
+        steps = setup.trainer.step_sizes.tolist()
         picture = plots.png(plots.topology_figure(setup.topology, names, steps))
         storage.write_bytes(run_folder / "topology.png", picture)
         recorder.add_picture("topology", picture)
@@ -149,6 +150,6 @@ def _close(
     elif (run_folder / models.WEIGHTS).exists():  # from before a resume: not what the summary says
         (run_folder / models.WEIGHTS).replace(run_folder / "model.before_divergence.pt")
     storage.write_json(run_folder / location.SUMMARY, summary)
-    title = f"{summary['algorithm']} on {setup.config['data']['name']}, {setup.topology._name}"
+    title = f"{summary['algorithm']} on {setup.config['data']['name']}, {setup.topology.name}"
     picture = plots.png(plots.convergence_figure(loop.history, title))
     storage.write_bytes(run_folder / "convergence.png", picture)

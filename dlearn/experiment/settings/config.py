@@ -44,7 +44,8 @@ def checked(config: Config) -> Config:
     for group, key in (("data", "path"), ("data", "root"), ("topology", "path")):
         if config[group].get(key) is not None:
             config[group][key] = _absolute(config[group][key])
-    if isinstance(graphs := config["topology"].get("graphs"), list):
+    graphs = config["topology"].get("graphs")
+    if isinstance(graphs, list):
         config["topology"]["graphs"] = [
             _absolute(one) if os.path.isfile(str(one)) else one for one in graphs
         ]

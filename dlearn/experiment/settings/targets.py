@@ -37,7 +37,8 @@ def check_stored(settings: Any, folder: Path, trusted: Any = None) -> None:
     `trusted` is a target that the user has typed again.
     """
     if isinstance(settings, dict):
-        if (target := settings.get("_target_")) not in (None, trusted):
+        target = settings.get("_target_")
+        if target not in (None, trusted):
             _check_target(str(target), folder)
         settings = list(settings.values())
     for value in settings if isinstance(settings, list) else []:

@@ -70,7 +70,7 @@ class TopologyPlan:
                 self._settings["seed"],
                 "topology.links",
             )
-            topology = Topology._named(
+            topology = Topology.from_links(
                 f"{len(links)} random links", links, self._settings["weights"]
             )
         elif name in FAMILIES:

@@ -12,8 +12,7 @@ from dlearn.errors import InputError
 from dlearn.experiment.settings.config import Config
 from dlearn.experiment.settings.targets import algorithm_class
 from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
-from dlearn.experiment.trainers.theorem import coverage
-from dlearn.mixing.consensus import average
+from dlearn.experiment.trainers.theorem import theorem_report
 from dlearn.problems import Huber, Logistic, Ridge, Softmax
 from dlearn.ranks import Ranks
 from dlearn.solver.advice import advice
@@ -39,8 +38,9 @@ class ConvexTrainer(ConvexRun):
         for key, default in NEURAL_ONLY.items():
             if config[key] != default:
                 raise InputError(f"{key} is for neural problems, and problem={name} is convex")
-        for key in settings.keys() - inspect.signature(PROBLEMS[name]).parameters.keys():
-            raise InputError(f"problem={name} has no setting problem.{key}")
+        unknown = settings.keys() - inspect.signature(PROBLEMS[name]).parameters.keys()
+        if unknown:
+            raise InputError(f"problem={name} has no setting problem.{min(unknown)}")
         if name == "logistic" and data.classes and len(data.classes) > 2:
             raise InputError(
                 f"problem=logistic needs two classes, and the target has {len(data.classes)}: "
@@ -104,15 +104,15 @@ class ConvexTrainer(ConvexRun):
         return model, {"kind": "linear", "shape": shape, "outputs": outputs}
 
     def findings(self, history: list[Metrics]) -> dict[str, Any]:
-        theorem = coverage(self.problem, self.optimizer, history, self.tol)
+        theorem = theorem_report(self.problem, self, history, self.tol)
         return {"backoffs": self.backoffs, "theorem": theorem}
 
     def verdict(self, status: str) -> str | None:
-        return advice(status, self.step, self.optimizer, self._config["lr"], self.tol)
+        return advice(self, status, self._config["lr"], self.tol)
 
     def _average(self) -> tuple[Tensor, Tensor]:
         inputs = math.prod(self._data.features.shape[1:])
-        mean = average(self.x, self.problem.n, self._ranks).cpu().double()
+        mean = self.problem.placement.average(self.x).cpu().double()
         rows = mean.view(-1, inputs + self.problem.intercept)
         return rows[:, :inputs], rows[:, inputs:].sum(1) + self._offset
 

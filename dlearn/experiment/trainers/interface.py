@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dlearn.data import Dataset
-from dlearn.optim import DecentralizedOptimizer
+from dlearn.optim.engine import Engine
 from dlearn.ranks import Ranks
 from dlearn.sparse import SparseRows, dense_batches
 
@@ -22,7 +22,11 @@ class Trainer(Protocol):
     step: int
     status: str | None  # "converged" or "diverged", and None while it can go on
     steps: int  # the limit
-    optimizer: DecentralizedOptimizer
+    engine: Engine
+
+    @property
+    def step_sizes(self) -> Tensor:
+        """Those of the latest step, for every agent of the job."""
 
     def advance(self, until: int) -> None: ...
 

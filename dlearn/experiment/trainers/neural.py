@@ -17,12 +17,11 @@ from dlearn.experiment.settings.config import Config
 from dlearn.experiment.settings.targets import algorithm_class
 from dlearn.experiment.trainers.batches import Batches
 from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
-from dlearn.mixing.consensus import named_tensors
-from dlearn.optim import DGD, NIDS, ATCDIGing, DecentralizedOptimizer, saved_state
-from dlearn.optim.settings import read_steps, set_steps
+from dlearn.modules import named_tensors
+from dlearn.optim import DecentralizedOptimizer, saved_state
 from dlearn.ranks import Ranks
 from dlearn.stack import AgentStack
-from dlearn.stepsize.rules import spread_out
+from dlearn.stepsize.given import Spread, read_steps
 from dlearn.topology import Topology
 
 log = logging.getLogger(__name__)
@@ -49,7 +48,7 @@ class NeuralTrainer:
         self.status: str | None = None
         self._fault = ""
         self._horizon = config["schedule_steps"] or max(self.steps, 1)
-        self._spread = check_number("lr_spread", config["lr_spread"], below=1)
+        self._spread = Spread(config["lr_spread"], config["lr_redraw"], config["seed"])
 
         rows = sum(ranks.gather(len(data.targets)))
         # With these shares the agents' mean objective is the pooled one, as in the convex problems.
@@ -84,6 +83,11 @@ class NeuralTrainer:
             process_group=ranks.group,
             timeout=config["timeout"],
         )
+        self.engine = self.optimizer.prepared_engine()
+
+    @property
+    def step_sizes(self) -> Tensor:
+        return torch.tensor(self.optimizer.step_sizes, dtype=torch.float64)
 
     def advance(self, until: int) -> None:
         fault = ""
@@ -114,8 +118,8 @@ class NeuralTrainer:
             self._fault = f"the average model has a loss of {total / rows:.3g} at step {self.step}"
         return {
             "step": self.step,
-            "gossip_rounds": self.optimizer._mixer.rounds,
-            "bytes_sent": self.optimizer._mixer.bytes_sent,
+            "gossip_rounds": self.engine.traffic.rounds,
+            "bytes_sent": self.engine.traffic.bytes_sent,
             "residual": None,
             "loss": total / rows,
             "consensus_error": self.optimizer.consensus_error(),
@@ -165,7 +169,7 @@ class NeuralTrainer:
         return f"The run diverged: {self._fault}. Use a smaller lr, such as lr={smaller:.1g}."
 
     def _train_step(self) -> None:
-        set_steps(self.optimizer.param_groups[0], self._step_sizes())
+        self.optimizer.step_sizes = self._step_sizes()
         self._seed_all(1, self.step, self._data.held.start)
         try:
             rows = self._batches.rows(self.step)
@@ -185,7 +189,7 @@ class NeuralTrainer:
     def _step_sizes(self) -> Tensor:
         config = self._config
         steps = self._base_steps * SCHEDULES[config["schedule"]](min(self.step / self._horizon, 1))
-        return spread_out(steps, self._spread, config["lr_redraw"], config["seed"], self.step)
+        return self._spread.apply(steps, self.step)
 
     def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if self._data.classes:
@@ -232,6 +236,5 @@ def default_step(
     algorithm: type[DecentralizedOptimizer], topology: Topology, momentum: float
 ) -> float:
     """A rule of thumb for standardised inputs: smaller where agents are slow to agree."""
-    tolerant = issubclass(algorithm, ATCDIGing | NIDS | DGD)
     reach = min(math.sqrt(1 - topology.delta), 0.5)
-    return (0.2 if tolerant else 0.05) * reach * (1 - momentum)
+    return algorithm.neural_step * reach * (1 - momentum)

@@ -7,22 +7,24 @@ from typing import Any
 
 from dlearn import theory
 from dlearn.experiment.trainers.interface import Metrics
-from dlearn.optim import ATCDIGing, DecentralizedOptimizer
-from dlearn.problems.base import Problem
-from dlearn.stepsize.rules import outside_theorem
+from dlearn.optim import ATCDIGing
+from dlearn.problems.objective import Objective
+from dlearn.solver.run import ConvexRun
+from dlearn.stepsize.theorem import outside_theorem
 
 ROUNDING_LEVEL = 1e-13
 
 
-def coverage(
-    problem: Problem, optimizer: DecentralizedOptimizer, history: list[Metrics], tol: float
+def theorem_report(
+    problem: Objective, run: ConvexRun, history: list[Metrics], tol: float
 ) -> dict[str, Any]:
-    L, mu = (problem._all_agents(bound) for bound in (problem.L, problem.mu))
-    delta = optimizer.topology.delta
-    report = asdict(theory.guarantee(L, mu, delta, optimizer.step_sizes))
+    L, mu = (problem.placement.everyone(bound) for bound in (problem.L, problem.mu))
+    topology = run.engine.topology
+    delta = topology.delta
+    report = asdict(theory.guarantee(L, mu, delta, run.step_sizes))
     ranges = [(row["step_size_min"], row["step_size_max"]) for row in history]
-    reason = outside_theorem(optimizer.topology)
-    if not isinstance(optimizer, ATCDIGing):
+    reason = outside_theorem(topology)
+    if not isinstance(run.engine.algorithm, ATCDIGing):
         reason = "the theorem is about ATC-DIGing only"
     elif not reason and report["holds"] and len(set(ranges)) > 1:
         reason = "the theorem needs steps that do not change"

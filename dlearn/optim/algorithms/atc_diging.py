@@ -1,6 +1,11 @@
+import numpy as np
 from torch import Tensor
 
-from dlearn.optim.optimizer import DecentralizedOptimizer, State
+from dlearn.optim.algorithm import State
+from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.stepsize.model import StepModel
+from dlearn.stepsize.unequal import UnequalSteps
+from dlearn.topology.network import Network
 
 
 class ATCDIGing(DecentralizedOptimizer):
@@ -28,7 +33,17 @@ class ATCDIGing(DecentralizedOptimizer):
     Uncoordinated Step-Sizes", 2017.
     """
 
+    neural_step = 0.2
+
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         y = self.mix(state["y"].sub_(state["g"]).add_(g), previous=True) if state else g.clone()
         state["y"], state["g"] = y, g
         return self.mix(x.addcmul(lr, y, value=-1))
+
+    @staticmethod
+    def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * (1 - w) + s * w**2, (1 - w) ** 2
+
+    @classmethod
+    def step_model(cls, network: Network) -> StepModel:
+        return UnequalSteps(network, cls.error_polynomial)

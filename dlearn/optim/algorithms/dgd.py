@@ -1,6 +1,7 @@
 from torch import Tensor
 
-from dlearn.optim.optimizer import DecentralizedOptimizer, State
+from dlearn.optim.algorithm import State
+from dlearn.optim.optimizer import DecentralizedOptimizer
 
 
 class DGD(DecentralizedOptimizer):
@@ -13,6 +14,8 @@ class DGD(DecentralizedOptimizer):
 
     Nedić and Ozdaglar, "Distributed Subgradient Methods for Multi-Agent Optimization", 2009.
     """
+
+    neural_step = 0.2
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         return self.mix(x).addcmul_(lr, g, value=-1)

@@ -1,6 +1,8 @@
+import numpy as np
 from torch import Tensor
 
-from dlearn.optim.optimizer import DecentralizedOptimizer, State
+from dlearn.optim.algorithm import State
+from dlearn.optim.optimizer import DecentralizedOptimizer
 
 
 class DIGing(DecentralizedOptimizer):
@@ -20,3 +22,7 @@ class DIGing(DecentralizedOptimizer):
         mixed_x, mixed_y = self.mix_together(x, y)
         state["y"], state["carry"] = y, mixed_y.sub_(g)
         return mixed_x.addcmul_(lr, y, value=-1)
+
+    @staticmethod
+    def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * (1 - w) + s, (1 - w) ** 2

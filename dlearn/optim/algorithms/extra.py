@@ -1,7 +1,9 @@
+import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.optim.optimizer import DecentralizedOptimizer, State
+from dlearn.optim.algorithm import State
+from dlearn.optim.optimizer import DecentralizedOptimizer
 
 
 class EXTRA(DecentralizedOptimizer):
@@ -22,6 +24,10 @@ class EXTRA(DecentralizedOptimizer):
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         d = state["d"] if state else torch.zeros_like(x)
-        disagreement = self._disagreement(x)
-        state["d"] = d.addcmul(self._inverse_max_lr, disagreement, value=0.5)
+        disagreement = self.disagreement(x)
+        state["d"] = d.addcmul(self.inverse_max_lr(), disagreement, value=0.5)
         return (x - disagreement).addcmul_(lr, d.add_(g), value=-1)
+
+    @staticmethod
+    def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 1 - w + s, (1 - w) / 2

@@ -1,8 +1,10 @@
+import numpy as np
 import torch
 from torch import Tensor
 
 from dlearn.errors import InputError
-from dlearn.optim.optimizer import DecentralizedOptimizer, State
+from dlearn.optim.algorithm import State
+from dlearn.optim.optimizer import DecentralizedOptimizer
 
 
 class NIDS(DecentralizedOptimizer):
@@ -20,9 +22,10 @@ class NIDS(DecentralizedOptimizer):
     """
 
     needs_static_undirected = True
+    neural_step = 0.2
 
     @classmethod
-    def _check_steps(cls, steps: Tensor) -> None:
+    def check_steps(cls, steps: Tensor) -> None:
         if steps.min() == 0 < steps.max():
             raise InputError(
                 f"under NIDS agent {steps.argmin()}, whose step is 0, would never move, and would "
@@ -32,7 +35,11 @@ class NIDS(DecentralizedOptimizer):
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         if state:
             z = x.addcmul(lr, g + state["d"], value=-1)
-            state["d"].addcmul_(self._inverse_max_lr, self._disagreement(z), value=0.5)
+            state["d"].addcmul_(self.inverse_max_lr(), self.disagreement(z), value=0.5)
         else:
             state["d"] = torch.zeros_like(x)
         return x.addcmul(lr, g + state["d"], value=-1)
+
+    @staticmethod
+    def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 1 - w + s * (1 + w) / 2, (1 - w) / 2

@@ -1,6 +1,8 @@
+import numpy as np
 from torch import Tensor
 
-from dlearn.optim.optimizer import DecentralizedOptimizer, State
+from dlearn.optim.algorithm import State
+from dlearn.optim.optimizer import DecentralizedOptimizer
 
 
 class PushDIGing(DecentralizedOptimizer):
@@ -26,3 +28,7 @@ class PushDIGing(DecentralizedOptimizer):
         u, v, mixed_y = self.mix_together((v * x).addcmul_(lr, y, value=-1), v, y)
         state["y"], state["carry"], state["v"] = y, mixed_y.sub_(g), v[:, 0]
         return u.div_(v)
+
+    @staticmethod
+    def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * (1 - w) + s * w, (1 - w) ** 2

@@ -16,12 +16,13 @@ from dlearn.errors import InputError, check_number
 from dlearn.problems import shards
 from dlearn.problems.curvature import gram_range
 from dlearn.problems.kernel import RowProduct
-from dlearn.problems.optimum import Operator, minimise
+from dlearn.problems.objective import Objective, Operator
 from dlearn.problems.shards import Batch
 from dlearn.ranks import Ranks
+from dlearn.ranks.placement import Placement
 
 
-class Problem:
+class Problem(Objective):
     """With N rows in all, agent i minimises f_i(w) = (n/N)·Σ_{its rows} loss + (l2/2)·‖w‖².
 
     The mean of the f_i is the pooled objective, however the rows are split.
@@ -48,7 +49,7 @@ class Problem:
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
         self.l2, self.intercept = check_number("l2", l2), bool(intercept)
-        self._ranks = ranks = Ranks(process_group)
+        ranks = Ranks(process_group)
         with ranks.together():
             rows, values, sizes = shards.read_rows(features, targets)
         self._columns = rows.shape[1] + self.intercept
@@ -56,21 +57,16 @@ class Problem:
             raise InputError("there is nothing to fit: no features and no intercept")
         ranks.agree({"the problem": type(self).__name__, "l2": l2, "columns": self._columns})
         counts, row_counts = zip(*ranks.gather([len(sizes), len(rows)]), strict=True)
-        self.n: int = sum(counts)
-        self._held = range(sum(counts[: ranks.rank]), sum(counts[: ranks.rank + 1]))
+        self.placement = Placement(ranks, counts)
         self._scale = self.n / sum(row_counts)
         encoded = self._encode(values)
         self._outputs = encoded.shape[1]
+        self.dimension = self._outputs * self._columns
         self._batches = shards.pack(rows, encoded, sizes, self.intercept)
         self._dtype = rows.dtype
         self._penalty = rows.new_full((self._columns,), self.l2)
         if self.intercept and not self._penalises_intercept:
             self._penalty[-1] = 0
-
-    @property
-    def dimension(self) -> int:
-        """The number of parameters of one agent."""
-        return self._outputs * self._columns
 
     @property
     def L(self) -> Tensor:
@@ -82,6 +78,9 @@ class Problem:
         """For each agent here, a strong convexity constant of its objective."""
         return self._curvature[:, 0]
 
+    def zeros(self) -> Tensor:
+        return self._penalty.new_zeros(len(self.placement.held), self.dimension)
+
     def gradients(self, x: Tensor) -> Tensor:
         """Row i is ∇f_i at row i of x, which is [agents, dimension]."""
         if x.requires_grad or x.dtype is not self._dtype:
@@ -91,12 +90,8 @@ class Problem:
     def loss(self, w: Tensor) -> float:
         """The pooled objective at the single point w."""
         w = w.detach().to(self._penalty)
-        [total] = self._ranks.totals(self._total_loss(w))
+        [total] = self.placement.ranks.totals(self._total_loss(w))
         return total * self._scale / self.n + self._penalties.dot(w * w).item() / 2
-
-    def optimum(self) -> Tensor | None:
-        """The minimiser of the pooled objective; None if there is none, or more than one."""
-        return self._optimum
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own kernels: these point at this problem's memory."""
@@ -127,7 +122,7 @@ class Problem:
             total += losses.mul_(batch.real).sum().item()
         return total
 
-    def _hessians(self, x: Tensor) -> Operator:
+    def hessians(self, x: Tensor) -> Operator:
         """v -> the matrix whose row i is ∇²f_i(x_i) v_i."""
         maps = []
         for batch, (scores, pull) in zip(self._batches, self._products, strict=True):
@@ -135,30 +130,12 @@ class Problem:
             maps.append(partial(self._through, scores, bend, pull))
         return self._by_batch(maps)
 
-    def _pooled(self, per_agent: Operator, w: Tensor) -> Tensor:
-        """The mean over all agents of `per_agent`, when each of them is given w."""
-        return self._mean(per_agent(self._everywhere(w)))
-
-    def _mean(self, rows: Tensor) -> Tensor:
-        """Over all agents of the job, from the rows of those here."""
-        return self._ranks.sum(rows.sum(0)) / self.n
-
-    def _everywhere(self, w: Tensor) -> Tensor:
-        return w.expand(len(self._held), -1).contiguous()
-
-    def _all_agents(self, values: Tensor) -> Tensor:
-        """One number per agent of the whole job, from one per agent here."""
-        whole = values.new_zeros(self.n)
-        whole[self._held.start : self._held.stop] = values
-        return self._ranks.sum(whole).cpu()
-
-    def _to(self, device: torch.device, dtype: torch.dtype) -> Self:
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         """A copy for taking gradients on another device, or in another precision."""
         if (device, dtype) == (self._penalty.device, self._penalty.dtype):
             return self
         moved = copy.copy(self)
-        moved._dtype, moved._penalty = dtype, self._penalty.to(device, dtype)
-        moved._batches = [
+        batches = [
             replace(
                 batch,
                 agents=batch.agents.to(device),
@@ -168,6 +145,7 @@ class Problem:
             )
             for batch in self._batches
         ]
+        vars(moved).update(_dtype=dtype, _penalty=self._penalty.to(device, dtype), _batches=batches)
         return moved
 
     @cached_property
@@ -206,7 +184,7 @@ class Problem:
         return lambda x: self._in_agent_order([one(x[batch.agents]) for one, batch in pairs])
 
     def _in_agent_order(self, parts: Sequence[Tensor]) -> Tensor:
-        whole = parts[0].new_empty(len(self._held), *parts[0].shape[1:])
+        whole = parts[0].new_empty(len(self.placement.held), *parts[0].shape[1:])
         for batch, part in zip(self._batches, parts, strict=True):
             whole.index_copy_(0, batch.agents, part)
         return whole
@@ -219,17 +197,3 @@ class Problem:
         if low < high:  # The loss can be flat, and then only the penalty is left.
             bounds[:, 0] = self._penalty.min()
         return bounds
-
-    @cached_property
-    def _optimum(self) -> Tensor | None:
-        def hessian(w: Tensor) -> Operator:
-            per_agent = self._hessians(self._everywhere(w))
-            return lambda v: self._pooled(per_agent, v)
-
-        return minimise(
-            self.loss,
-            lambda w: self._pooled(self.gradients, w),
-            hessian,
-            self._penalty.new_zeros(self.dimension),
-            strongly_convex=self.l2 > 0,
-        )

@@ -1,0 +1,58 @@
+"""One round between neighbours: the lowest layer of a mixer."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dlearn.mixing.mixer import Mixer, Traffic
+from dlearn.mixing.product import Product
+from dlearn.topology.network import Network
+
+
+class Round(NamedTuple):
+    """The weights of one step, ready for rows of one type."""
+
+    mix: Product  # rows -> W rows
+    disagreement: Product  # rows -> (I − W) rows
+    messages: int  # how many links carry one
+
+
+class Gossip(Mixer):
+    """Keeps each step's round for as long as it may be needed, and counts its messages."""
+
+    def __init__(self, network: Network, traffic: Traffic) -> None:
+        self.network, self.traffic = network, traffic
+        self._prepared: dict[tuple[int, torch.dtype, torch.device], Round] = {}
+
+    def mix(self, step: int, rows: Tensor) -> Tensor:
+        return self._begin(step, rows).mix(rows)
+
+    def disagreement(self, step: int, rows: Tensor) -> Tensor:
+        return self._begin(step, rows).disagreement(rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_prepared": {}}
+
+    @abstractmethod
+    def _prepare(self, step: int, like: Tensor) -> Round: ...
+
+    def _begin(self, step: int, rows: Tensor) -> Round:
+        prepared, traffic, dtype = self._prepared, self.traffic, rows.dtype
+        key = (step % self.network.period, dtype, rows.device)
+        found = prepared.get(key)
+        if found is None:
+            # Random weights never come back, but a step may still need those of the step before.
+            if self.network.outages and len(prepared) > 1:
+                del prepared[next(iter(prepared))]
+            found = prepared[key] = self._prepare(step, rows)
+        traffic.rounds += 1
+        traffic.bytes_sent += found.messages * rows.shape[1] * dtype.itemsize
+        return found
+
+
+def count_messages(weights: sparse.csr_array) -> int:
+    return int(np.count_nonzero(weights.data) - np.count_nonzero(weights.diagonal()))

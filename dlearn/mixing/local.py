@@ -1,0 +1,37 @@
+"""Gossip when one process holds all agents: a product, or a mean."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from torch import Tensor
+
+from dlearn.mixing.gossip import Gossip, Round, count_messages
+from dlearn.mixing.product import Product, product, representable
+
+
+class LocalGossip(Gossip):
+    def mix_together(self, step: int, matrices: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Nothing travels here, so joining the matrices would only cost a copy."""
+        mixed = tuple(self.mix(step, rows) for rows in matrices)
+        self.traffic.rounds -= len(matrices) - 1
+        return mixed
+
+    def _prepare(self, step: int, like: Tensor) -> Round:
+        mix: Product
+        if complete := self.network.complete:
+            mix = partial(_towards_mean, complete.share)
+            messages = complete.n * (complete.n - 1)
+        else:
+            weights = self.network.weights(step)
+            mix = product(representable(weights, like.dtype), like)
+            messages = count_messages(weights)
+        return Round(mix, partial(_disagreement, mix), messages)
+
+
+def _towards_mean(share: float, rows: Tensor) -> Tensor:
+    return rows.lerp(rows.mean(0, keepdim=True), share)
+
+
+def _disagreement(mix: Product, rows: Tensor) -> Tensor:
+    centred = rows - rows[0]  # I − W ignores a common shift.
+    return centred.sub_(mix(centred))

@@ -1,0 +1,119 @@
+"""Algorithm: an update on rows, what it accepts, and what `lr="auto"` must know of it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from dlearn.errors import InputError
+from dlearn.stepsize.model import StepModel
+from dlearn.stepsize.modes import EqualSteps
+from dlearn.topology import Topology
+from dlearn.topology.network import Network
+
+if TYPE_CHECKING:
+    from dlearn.optim.engine import Engine
+
+State = dict[str, Tensor]
+
+# These describe one particular `update`, so a subclass with another does not inherit them.
+FACTS_OF_AN_UPDATE = ("error_polynomial", "step_model")
+
+
+class Algorithm:
+    """A subclass writes `update`. It sees neither parameter groups nor ranks."""
+
+    needs_doubly_stochastic: ClassVar[bool] = True
+    needs_static_undirected: ClassVar[bool] = False
+    needs_equal_steps: ClassVar[bool] = False
+    # For lr=auto on neural networks: the scale of its rule of thumb.
+    neural_step: ClassVar[float] = 0.05
+
+    _engine: Engine
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        declared: set[str] = set()
+        for base in cls.__mro__:
+            declared.update(vars(base))
+            if "update" in declared:
+                break
+        for name in set(FACTS_OF_AN_UPDATE) - declared:
+            setattr(cls, name, vars(Algorithm)[name])
+
+    def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
+        """Return x_{k+1} from x_k and g_k, which have one row per agent of this process.
+
+        `lr` broadcasts against them. `state` is empty at first, and keeps tensors with one row
+        per agent from step to step. Leave x and g unchanged; `state` may keep them.
+        """
+        raise NotImplementedError
+
+    # What `update` may call.
+
+    def mix(self, rows: Tensor, *, previous: bool = False) -> Tensor:
+        """W_k @ rows, or W_{k−1} @ rows if `previous`, as a new tensor: one gossip round."""
+        engine = self._engine
+        return engine.mixer.mix(engine.clock - previous, rows)
+
+    def mix_together(self, *matrices: Tensor) -> tuple[Tensor, ...]:
+        """W_k @ each matrix. They share one message, and so one gossip round."""
+        return self._engine.mixer.mix_together(self._engine.clock, matrices)
+
+    def disagreement(self, rows: Tensor) -> Tensor:
+        """(I − W_k) @ rows, with no rounding error once the rows agree: one gossip round."""
+        return self._engine.mixer.disagreement(self._engine.clock, rows)
+
+    def inverse_max_lr(self) -> Tensor:
+        """1 / the largest step of any agent, and 0 where a schedule has brought that to 0."""
+        return self._engine.settings.inverse_max_lr
+
+    # What the engine and the solver ask.
+
+    def run_on(self, engine: Engine) -> None:
+        self._engine = engine
+
+    @classmethod
+    def check_topology(cls, topology: Topology) -> None:
+        if not isinstance(topology, Topology):
+            raise TypeError(f"topology must be a dlearn.Topology, got {type(topology).__name__}")
+        network = topology.network
+        if cls.needs_doubly_stochastic and not network.doubly_stochastic:
+            raise InputError(
+                f"{cls.__name__} needs doubly stochastic weights, and would reach a wrong limit "
+                f"on {topology}, whose weights are only column stochastic. "
+                "Use PushDIGing (algorithm=push_diging)."
+            )
+        if cls.needs_static_undirected and not (network.static and network.symmetric):
+            raise InputError(
+                f"{cls.__name__} converges only on a static, undirected graph, and {topology} is "
+                "not one. Use ATCDIGing (algorithm=atc_diging)."
+            )
+
+    @classmethod
+    def check_steps(cls, steps: Tensor) -> None:
+        """`steps` has one for each agent of the job."""
+        if cls.needs_equal_steps and steps.min() != steps.max():
+            raise InputError(
+                f"{cls.__name__} reaches a wrong limit with unequal steps, and these run from "
+                f"{steps.min():g} to {steps.max():g}. Give one step for all, or use NIDS or "
+                "ATCDIGing (algorithm=nids or atc_diging)."
+            )
+
+    @staticmethod
+    def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(b, c) such that a step multiplies the error by 1 − u, where u² − bu + c = 0.
+
+        That is along an eigenvector of W with eigenvalue w, where step × curvature is s. An
+        algorithm that gives none is taken for DIGing, whose stable steps are the smallest.
+        """
+        return 2 * (1 - w) + s, (1 - w) ** 2
+
+    @classmethod
+    def step_model(cls, network: Network) -> StepModel:
+        """How `lr="auto"` gets from curvatures to steps."""
+        model = EqualSteps(network, cls.error_polynomial)
+        model.follows_curvature = cls.error_polynomial is not Algorithm.error_polynomial
+        return model
