@@ -19,9 +19,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-FORMS = ("csv", "csv.gz", "european", "currency", "folder", "parquet", "npz", "libsvm", "xlsx")
+FORMS = [
+    *("csv", "csv.gz", "european", "currency", "folder", "parquet", "npz", "libsvm", "xlsx"),
+    *("sparse", "one-hot"),
+]
 NUMERIC_COLUMNS = 20
 AGENTS = 100
+SPARSE_FEATURES = 100_000
+CATEGORIES = 10_000
 
 
 def write(form: str, rows: int, folder: Path) -> Path:
@@ -52,6 +57,14 @@ def write(form: str, rows: int, folder: Path) -> Path:
         case "libsvm":
             pairs = [f"{index + 1}:%.4f" for index in range(NUMERIC_COLUMNS)]
             np.savetxt(path, np.column_stack([labels, features]), fmt=" ".join(["%d", *pairs]))
+        case "sparse":
+            band = SPARSE_FEATURES // NUMERIC_COLUMNS
+            indices = rng.integers(1, band + 1, features.shape) + band * np.arange(NUMERIC_COLUMNS)
+            pairs = np.dstack([indices, features]).reshape(rows, -1)
+            np.savetxt(path, np.column_stack([labels, pairs]), "%d" + " %d:%.4f" * NUMERIC_COLUMNS)
+        case "one-hot":
+            kinds = [f"k{kind}" for kind in rng.integers(0, CATEGORIES, rows)]
+            frame.assign(kind=kinds).to_csv(path, index=False)
         case "xlsx":
             from openpyxl import Workbook
 

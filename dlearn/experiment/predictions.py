@@ -34,8 +34,9 @@ def write_predictions(
     outputs = apply_model(model, features)
     finite = outputs.isfinite().all(1).numpy()
     if not finite.all():
+        row = int(finite.argmin())
         raise InputError(
-            f"the model's output for {source}, row {origins[finite.argmin()]} is not finite: check "
+            f"the model's output for {source}, row {origins[row]} is not finite: check "
             "that the run converged and that the row's values are in range"
         )
     schema = preprocessing.schema

@@ -112,6 +112,21 @@ def test_preprocessing_round_trips_and_refuses_other_files(load_data, tmp_path):
             Preprocessing.load(tmp_path)
 
 
+def test_diabetes_is_the_same_from_older_copies(load_data, monkeypatch):
+    expected = load_data("diabetes").fingerprint
+    bunch = datasets.load_diabetes(scaled=False)
+    bunch.data[bunch.data == 4.804] = 4.803999999999999  # as scikit-learn 1.4 has it
+    monkeypatch.setattr(datasets, "load_diabetes", lambda scaled: bunch)
+    assert load_data("diabetes").fingerprint == expected
+
+
+def test_features_can_be_kept_as_they_are(load_data):
+    data = load_data("digits", standardize=False, test_fraction=0)
+    assert sorted(data.features.tolist()) == sorted(datasets.load_digits().data.tolist())
+    with pytest.raises(InputError, match="true or false"):
+        load_data("digits", standardize="no")
+
+
 def test_importing_loads_no_heavy_reader():
     code = "import sys, dlearn.data; print({'pandas', 'sklearn', 'torchvision'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

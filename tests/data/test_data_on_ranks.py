@@ -6,11 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import sparse_samples
 import torch
 
 from dlearn.data import load
 from dlearn.errors import InputError
 from dlearn.ranks import Ranks
+from dlearn.sparse import SparseRows, dense_rows
 
 
 class ThreadRanks(Ranks):
@@ -52,8 +54,8 @@ def table(path, **settings):
 
 def assert_parts_of(whole, parts, tolerance):
     for name in ("features", "targets", "test_features", "test_targets"):
-        joined = torch.cat([getattr(part, name) for part in parts])
-        torch.testing.assert_close(joined, getattr(whole, name), rtol=0, atol=tolerance)
+        expected, *pieces = (dense_rows(getattr(d, name), slice(None)) for d in [whole, *parts])
+        torch.testing.assert_close(torch.cat(pieces), expected, rtol=0, atol=tolerance)
     assert [size for part in parts for size in part.sizes] == whole.sizes
     assert [agent for part in parts for agent in part.held] == list(whole.held)
     for part in parts:
@@ -140,3 +142,41 @@ def test_one_ranks_fault_ends_all(write_file, second, message):
         write_file(second, "1.csv")
     errors, _ = run_job([table(path)] * 2, agents=4)
     assert all(isinstance(error, InputError) and message in str(error) for error in errors)
+
+
+@pytest.mark.parametrize("kind", ["libsvm", "folder", "one-hot"])
+@pytest.mark.parametrize("as_dense", [True, False])
+def test_sparse_rows_do_not_depend_on_the_ranks(tmp_path, monkeypatch, kind, as_dense):
+    if not as_dense:
+        monkeypatch.setattr("dlearn.data.fingerprint.DENSE_VALUES", 200_000 * (kind == "folder"))
+    data = {"name": "file", **sparse_samples.write_all(tmp_path)[kind]}
+    (whole,), _ = run_job([data])
+    parts, _ = run_job([data] * 3)
+    assert all(isinstance(part.features, SparseRows) for part in [whole, *parts])
+    assert_parts_of(whole, parts, tolerance=1e-12)
+
+
+def test_ranks_hear_of_each_others_index_base(write_file, caplog):
+    paths = [write_file("1 0:1 1:2\n0 0:2\n", "a.svm"), write_file("1 1:1 2:2\n0 1:2\n", "b.svm")]
+    run_job([table(paths)] * 2)
+    assert caplog.text.count("shifted by one") == 2
+
+
+def test_a_test_file_is_shared_out_among_the_ranks(site_files, patients, write_file):
+    test_path = write_file(patients[10:17].to_csv(index=False), "test.csv")
+    data = table(site_files, missing="impute", test_path=test_path)
+    (whole,), _ = run_job([data])
+    assert (len(whole.targets), len(whole.test_targets)) == (30, 7)
+    assert_parts_of(whole, run_job([data] * 3)[0], tolerance=1e-12)
+
+
+def test_each_rank_may_have_its_own_test_file(site_files, patients, write_file):
+    parts = [patients[10:12], patients[12:17]]
+    paths = [write_file(rows.to_csv(index=False), f"test{i}.csv") for i, rows in enumerate(parts)]
+    pattern = paths[0].replace("0.csv", "{rank}.csv")
+    loaded, sent = run_job([table(site_files, missing="drop", test_path=pattern)] * 2)
+    assert [len(data.test_targets) for data in loaded] == [2, 5]
+    assert loaded[0].fingerprint == loaded[1].fingerprint
+    assert not any(str(income) in sent for income in patients.income)
+    errors, _ = run_job([table(site_files, missing="drop", test_path=path) for path in paths])
+    assert all("differs between the ranks" in str(error) for error in errors)

@@ -56,6 +56,11 @@ def test_cifar_batches(load_data, write_file, tmp_path, protocol):
     assert [data.classes[index] for index in data.test_targets] == ["cat", "horse"]
 
 
+def test_pixels_can_be_left_in_0_to_1(load_data, pictures):
+    data = load_data("image_folder", root=pictures, size=1, agents=1, standardize=False)
+    assert data.features[0].flatten().tolist() == pytest.approx([1, 0, 0.2])
+
+
 def test_a_cifar_file_cannot_run_code(load_data, write_file, tmp_path):
     class MakesFolder:
         def __reduce__(self):

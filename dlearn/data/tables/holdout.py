@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from dlearn.data.dataset import HeldOut, Request
 from dlearn.data.preprocessing import Schema
 from dlearn.data.tables import known
 from dlearn.data.tables.bad_cells import handle_bad_cells
-from dlearn.data.tables.cells import number_label
+from dlearn.data.tables.cells import Cells, number_label
 from dlearn.data.tables.encode import Values
 from dlearn.data.tables.formats import read_table
 from dlearn.data.tables.locate import Files, locate_test_file
@@ -29,8 +30,12 @@ def read_test_file(
 ) -> HeldOut:
     path, private = locate_test_file(request, files)
     with request.ranks.together():
-        options = Options.from_settings(request.data, [roles.target], sorted(roles.categorical))
-        table = read_table(path, options)
+        text = [column.name for column in schema.columns if column.categories is not None]
+        if text_target:
+            text.append(roles.target)
+        table = read_table(path, Options.from_settings(request.data, [roles.target], text))
+        if schema.impute and not roles.numbered:
+            table = _with_absent_columns(table, roles.features)
         known.check_columns(table, schema, roles.numbered_span, roles.unused)
         target = _read_target(table, roles, text_target)
         features = known.read_columns(table, schema.columns, literal=roles.categorical)
@@ -44,6 +49,19 @@ def read_test_file(
         matrix = Encoder(features, schema.columns).build(as_sparse, path, "keep fewer test rows")
     log.info(f"Testing on {len(targets):,} rows of {path}, and training on all of data.path")
     return HeldOut(matrix, targets, private)
+
+
+def _with_absent_columns(table: Table, features: list[str]) -> Table:
+    """Empty cells for the features that the table lacks.
+
+    Not where columns go by position, since there an absent one moves those after it.
+    """
+    absent = [name for name in features if not table.has(name) and not name.isdecimal()]
+    if len(absent) in (0, len(features)):
+        return table
+    log.warning(f"{table.path} lacks the columns {listing(absent)}, so they are imputed")
+    empty = [Cells(np.full(len(table.rows), np.nan)) for _ in absent]
+    return replace(table, names=[*table.names, *absent], cells=[*table.cells, *empty])
 
 
 def _read_target(table: Table, roles: Roles, as_text: bool) -> Values:
