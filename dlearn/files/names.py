@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
 
 # Full-width digits become plain ones, and invisible marks go.
 _PLAIN = str.maketrans("０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SLIPS: dict[str, Callable[[str], str]] = {
+    "letter case": str.casefold,
+    "a trailing dot": lambda name: name.rstrip("."),
+    "the form of their characters": lambda name: unicodedata.normalize("NFKC", name),
+}
 
 
 def clean(text: str) -> str:
@@ -21,6 +27,16 @@ def clean(text: str) -> str:
 def name_key(name: object) -> str:
     """What two spellings of a column's name have in common."""
     return clean(str(name)).casefold()
+
+
+def near_misses(names: Collection[str]) -> dict[str, list[str]]:
+    """Distinct names that may be one name typed twice, under what they differ in."""
+    found = {}
+    for difference, key in _SLIPS.items():
+        spellings = Counter(map(key, names))
+        if alike := sorted(name for name in names if spellings[key(name)] > 1):
+            found[difference] = alike
+    return found
 
 
 def natural_order(names: Iterable[str]) -> list[str]:

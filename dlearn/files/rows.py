@@ -60,6 +60,7 @@ def table_delimiter(lines: Sequence[str], is_header: Callable[[list[str]], bool]
 
 def list_delimiter(lines: Sequence[str]) -> str:
     """The delimiter of rows that need not have one width: the first that most lines hold."""
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in lines]
     delimiter = next((d for d in DELIMITERS if in_most(lines, re.escape(d))), " ")
     if delimiter == "," and in_most(lines, r"\d,\d+ +\d"):  # decimal commas between spaces
         return " "

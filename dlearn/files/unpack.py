@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -58,6 +59,14 @@ def zip_members(content: bytes) -> list[zipfile.ZipInfo]:
         return []
     members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     return [m for m in members if not m.is_dir() and not m.filename.startswith("__MACOSX")]
+
+
+def tar_members(content: bytes) -> list[str]:
+    """The names of the files in a tar archive; none if `content` is something else."""
+    if content[257:263] not in (b"ustar\0", b"ustar ") or b"\0" not in content[:257]:
+        return []
+    with tarfile.open(fileobj=io.BytesIO(content)) as archive:
+        return [member.name for member in archive if member.isfile()]
 
 
 def _check_length(path: Path, length: int) -> None:

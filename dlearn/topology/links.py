@@ -85,10 +85,19 @@ def sorted_nodes(nodes: Iterable[Any]) -> list[Hashable]:
         return list(nodes)
 
 
-def check_connected(graphs: Sequence[Links], nodes: Sequence[Hashable]) -> None:
-    """Refuse graphs that, all taken together, leave some agent out of another's reach."""
+def components(graphs: Sequence[Links]) -> np.ndarray:
+    """For each agent, the number of its part: those it can reach and be reached by."""
     union = sum(links.matrix(np.ones(len(links))) for links in graphs)
-    count, labels = connected_components(union, directed=True, connection="strong")
+    return connected_components(union, directed=True, connection="strong")[1]
+
+
+def check_connected(graphs: Sequence[Links], nodes: Sequence[Hashable], offer: str = "") -> None:
+    """Refuse graphs that, all taken together, leave some agent out of another's reach.
+
+    `offer` ends the message with another way out.
+    """
+    labels = components(graphs)
+    count = int(labels.max()) + 1
     if count == 1:
         return
     parts = []
@@ -101,5 +110,5 @@ def check_connected(graphs: Sequence[Links], nodes: Sequence[Hashable]) -> None:
     raise InputError(
         f"{subject} is not {strongly}connected: it falls into {count} disconnected parts, "
         f"{', '.join(parts)}{', ...' if count > 6 else ''}. "
-        "Add links so that every agent can reach every other."
+        f"Add links so that every agent can reach every other{offer}."
     )

@@ -100,21 +100,21 @@ class Topology:
         *,
         directed: bool = False,
         format: str | None = None,
+        largest_component: bool = False,
     ) -> Topology:
-        """From an edge list, an adjacency or weight matrix, GraphML or GML."""
-        from dlearn.topology.files import read_graph
+        """From a list of links, a matrix, or a graph format such as GraphML.
 
-        content = read_graph(path, directed=directed, format=format)
+        With `largest_component`, a disconnected graph is cut down to its largest part.
+        """
+        from dlearn.topology.files import load
+
+        content = load(
+            path, weights, directed=directed, format=format, largest_component=largest_component
+        )
         if isinstance(content, nx.Graph):
             return cls(content, weights)
-        if weights != "metropolis":
-            raise InputError(f"{path} holds its own weights, so weights={weights!r} cannot apply")
-        matrix, names = content
-        if names is None:
-            return cls.from_matrix(matrix, directed=directed)
-        nodes = sorted_nodes(names)
-        order = [names.index(node) for node in nodes]
-        topology = cls.from_matrix(matrix[order][:, order], directed=directed)
+        matrix, nodes = content
+        topology = cls.from_matrix(matrix, directed=directed)
         topology.nodes = nodes
         return topology
 

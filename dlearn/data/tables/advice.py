@@ -37,6 +37,8 @@ def _resemblance(column: Values) -> str | None:
     start = column.data[~column.bad][:1000]
     distinct = np.unique(start)
     unique = len(distinct) == len(start) >= 5
+    # Without a header no name gives an id away, but it comes first and seldom repeats.
+    leads = column.name == "1" and len(start) >= 5 and len(distinct) >= 0.8 * len(start)
     if _DATE_NAME.fullmatch(column.name):
         return "a date"
     if column.labels is not None:
@@ -47,7 +49,7 @@ def _resemblance(column: Values) -> str | None:
         ]:
             if 2 * sum(pattern(label) is not None for label in labels) > len(labels):
                 return resemblance
-        return "a row id" if unique else None
+        return "a row id" if unique or leads else None
     if len(start) < 5 or (distinct % 1).any():
         return None
     month, day = distinct // 100 % 100, distinct % 100
@@ -55,4 +57,5 @@ def _resemblance(column: Values) -> str | None:
         return "a date"
     counts_up = unique and distinct[-1] - distinct[0] == len(distinct) - 1
     named = _ID_NAME.fullmatch(column.name) is not None
-    return "a row id" if counts_up or named else None
+    serial = leads and (np.median(distinct) >= 10_000 or (np.diff(start) > 0).all())
+    return "a row id" if counts_up or named or serial else None

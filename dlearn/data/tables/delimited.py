@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import logging
 import re
 import warnings
 from pathlib import Path
@@ -11,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from dlearn.data.limits import MAX_FEATURES, check_size
-from dlearn.data.tables import layout, numerals
-from dlearn.data.tables.cells import PLACEHOLDERS
+from dlearn.data.tables import dialects, layout, numerals
+from dlearn.data.tables.cells import PLACEHOLDERS, Cells
 from dlearn.data.tables.layout import HEAD_ROWS
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
 from dlearn.files.names import name_key
-from dlearn.files.rows import Grid, declared_delimiter, split_cells, table_delimiter
+from dlearn.files.rows import Grid, declared_delimiter, split_cells
+
+log = logging.getLogger(__name__)
 
 HEAD_BYTES = 1 << 18
 MAX_LINE_BYTES = 200 * MAX_FEATURES
@@ -33,16 +36,21 @@ def read_delimited(path: Path, content: bytes, options: Options) -> Table:
     if declared:
         content = content.removeprefix(lines[0].rstrip("\n").encode())
         lines[0] = "\n"  # the row still counts
-    delimiter = options.delimiter or declared
-    delimiter = delimiter or table_delimiter(lines, lambda row: layout.names_expected(row, options))
+    delimiter = options.delimiter or declared or dialects.find_delimiter(lines, options)
     if delimiter == " ":
         content = re.sub(rb"(?m)^ +| +$", b"", content.replace(b"\t", b" "))
     head = split_cells(lines, delimiter)
     if not any(map(any, head)):
         raise InputError(f"{path} is empty, or starts with a quote that is never closed")
-    header, start = layout.find_header(head, options)
-    layout.report_layout(path, head, header, start)
+    header, start = dialects.find_names(path, lines, head, delimiter, options)
     body = head[start:]
+    row_names = dialects.has_row_names(header, body, lines[start:], delimiter)
+    if row_names:
+        log.warning(
+            f"{path}: the header is one name short, so the first column is taken for row names, "
+            "as R writes them, and left out. If that is wrong, name every column"
+        )
+        header = ["", *header]
     width = max(map(len, [header, *body]))
     line_count = content.count(b"\n") + (not content.endswith(b"\n"))
     check_size(path, line_count - start, width - 1, "keep fewer columns or rows")
@@ -52,21 +60,23 @@ def read_delimited(path: Path, content: bytes, options: Options) -> Table:
     values = _parse(
         path,
         content,
+        start,
+        width,
+        _text_columns(header, body, options),
         sep=delimiter,
-        skiprows=start,
         decimal=NO_MARK if native == delimiter else native,
-        # pandas may cut a long row short without a word; the spare column catches it.
-        names=range(width + 1),
-        dtype=dict.fromkeys(_text_columns(header, body, options), object),
     )
     if len(values[0]) < line_count - start:
         _check_quotes(path, values, start, delimiter)
+    if row_names:
+        header, values = header[1:], values[1:]
     if decimal is None and native == "." and any(map(_has_fractions, values)):
         decimal = "."
     try:
-        return layout.to_table(path, header, values, start, decimal)
+        cells = [Cells(column) for column in values]
     except OverflowError:
         raise InputError(f"{path} has a whole number of over 300 digits: correct it") from None
+    return layout.to_table(path, header, cells, start, decimal)
 
 
 def _first_lines(path: Path, content: bytes, skipped: int) -> list[str]:
@@ -101,13 +111,19 @@ def _text_columns(header: list[str], body: Grid, options: Options) -> set[int]:
     return columns
 
 
-def _parse(path: Path, content: bytes, **dialect: object) -> list[np.ndarray]:
+def _parse(
+    path: Path, content: bytes, start: int, width: int, text_columns: set[int], **dialect: object
+) -> list[np.ndarray]:
+    """`width` columns and a spare one, since pandas may cut a long row short without a word."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Cells takes mixed columns
             frame = pd.read_csv(
                 io.BytesIO(content),
                 header=None,
+                skiprows=start,
+                names=range(width + 1),
+                dtype=dict.fromkeys(text_columns, object),
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 keep_default_na=False,
@@ -121,6 +137,8 @@ def _parse(path: Path, content: bytes, **dialect: object) -> list[np.ndarray]:
         if found := re.search(r"string starting at row (\d+)", str(error)):
             raise _open_quote(path, int(found[1]) + 1) from None
         raise InputError(f"{path} cannot be read as a table ({error})") from None
+    if not isinstance(frame.index, pd.RangeIndex):  # pandas's answer to a long first row
+        raise layout.too_many_cells(path, start + 1)
     return [column.to_numpy() for _, column in frame.items()]
 
 

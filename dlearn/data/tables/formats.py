@@ -1,11 +1,10 @@
-"""Telling a file's format from its content, and the readers of the formats other than CSV."""
+"""Hands a table to the reader of its format. Workbooks and Parquet are read here."""
 
 from __future__ import annotations
 
 import importlib
 import io
 import logging
-import math
 import re
 import warnings
 from itertools import islice
@@ -17,45 +16,41 @@ import numpy as np
 
 from dlearn.data.limits import check_size
 from dlearn.data.tables import layout
+from dlearn.data.tables.arff import read_arff
+from dlearn.data.tables.arrays import read_arrays
 from dlearn.data.tables.cells import Cells, number_label
 from dlearn.data.tables.delimited import read_delimited
 from dlearn.data.tables.libsvm import is_libsvm, read_libsvm
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
-from dlearn.files.decode import to_utf8
+from dlearn.files.arrays import ARRAY_FORMATS
+from dlearn.files.formats import Format, open_file
 from dlearn.files.names import clean, name_key
 from dlearn.files.output import listing
 from dlearn.files.rows import Grid
-from dlearn.files.unpack import read_bytes, reading, zip_members
+from dlearn.files.unpack import reading
 
 log = logging.getLogger(__name__)
 
 FEWER = "keep fewer columns or rows"
-NPZ_FEATURES = ("x", "features", "data")
-NPZ_TARGETS = ("y", "target", "targets", "label", "labels")
 
 
 def read_table(path: Path, options: Options) -> Table:
-    content = read_bytes(path)
-    with reading(path, "a zip archive"):
-        members = [member.filename for member in zip_members(content)]
-    if "xl/workbook.xml" in members:
-        return _read_excel(path, content, options)
-    if members and all(member.endswith(".npy") for member in members):
-        return _read_npz(path, content, options)
-    if members:
-        raise InputError(
-            f"{path} is an archive of {listing(members, 4)}: unpack it, or save the table as CSV"
-        )
-    if content.startswith(b"PAR1"):
-        return _read_parquet(path, content, options)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or password-protected workbook: save it as xlsx or CSV")
     remedy = "set data.encoding=NAME"
-    content = to_utf8(path, content, options.encoding, expected=options.expected, remedy=remedy)
-    return (
-        read_libsvm(path, content) if is_libsvm(content) else read_delimited(path, content, options)
-    )
+    file = open_file(path, options.encoding, expected=options.expected, remedy=remedy)
+    if file.format in ARRAY_FORMATS:
+        return read_arrays(file, options)
+    if file.format is Format.TEXT and is_libsvm(file.content):
+        return read_libsvm(path, file.content)
+    readers = {
+        Format.TEXT: read_delimited,
+        Format.ARFF: read_arff,
+        Format.WORKBOOK: _read_excel,
+        Format.PARQUET: _read_parquet,
+    }
+    if file.format not in readers:
+        raise InputError(f"{path} is {file.format.value}: save the table as CSV, as pandas can")
+    return readers[file.format](path, file.content, options)
 
 
 def _import_extra(path: Path, module: str, extra: str) -> ModuleType:
@@ -90,7 +85,9 @@ def _read_excel(path: Path, content: bytes, options: Options) -> Table:
     grid = np.full((len(rows), width), None, dtype=object)
     for index, row in enumerate(rows):
         grid[index, : len(row)] = row
-    return layout.to_table(path, header, list(grid.T), start, options.decimal)
+    return layout.to_table(
+        path, header, [Cells(column) for column in grid.T], start, options.decimal
+    )
 
 
 def _choose_sheet(path: Path, sheets: list[Any], options: Options) -> tuple[Any, Grid]:
@@ -149,48 +146,3 @@ def _read_parquet(path: Path, content: bytes, options: Options) -> Table:
             names.append(clean(name))
             cells.append(Cells(column.to_numpy()))
     return Table(path, names, cells, np.arange(1, frame.num_rows + 1), options.decimal)
-
-
-def _read_npz(path: Path, content: bytes, options: Options) -> Table:
-    with reading(path, "npz"):
-        archive = np.load(io.BytesIO(content), allow_pickle=False)
-        shapes = {name: _npy_shape(path, archive, name) for name in archive.files}
-        matrices = [name for name in shapes if name_key(name) in NPZ_FEATURES]
-        matrices = matrices or [name for name in shapes if math.prod(shapes[name][1:]) > 1]
-        if len(matrices) != 1 or not shapes[matrices[0]]:
-            raise InputError(f"{path} holds {listing(shapes)}: name the array of features X")
-        count, *rest = shapes[matrices[0]]
-        check_size(path, count, math.prod(rest), FEWER)
-        matrix = archive[matrices[0]].reshape(count, math.prod(rest))
-        columns = list((matrix.astype(np.uint8) if matrix.dtype == bool else matrix).T)
-        names = [f"x{index + 1}" for index in range(len(columns))]
-        if shapes.get("feature_names") == (len(columns),):
-            names = [clean(name) for name in archive["feature_names"].astype(str)]
-            del shapes["feature_names"]
-        del shapes[matrices[0]]
-
-        target = next((name for name in shapes if name_key(name) in NPZ_TARGETS), None)
-        wanted = set(map(name_key, options.expected))
-        for name in [name for name in shapes if name == target or name_key(name) in wanted]:
-            if shapes.pop(name) not in [(count,), (count, 1)]:
-                raise InputError(f"{path}: {name!r} must hold one value for each of {count} rows")
-            names.append(name)
-            columns.append(archive[name].ravel())
-        if shapes:
-            log.warning(f"{path}: the arrays {listing(shapes)} are not used")
-        cells = [Cells(c.astype(str) if c.dtype.kind in "SMm" else c) for c in columns]
-    return Table(path, names, cells, np.arange(1, count + 1), options.decimal, target)
-
-
-def _npy_shape(path: Path, archive: Any, name: str) -> tuple[int, ...]:
-    """An array's shape, from its header alone."""
-    npy = np.lib.format
-    with archive.zip.open(f"{name}.npy") as stream:
-        old = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
-    if dtype.kind in "OVc":
-        raise InputError(
-            f"{path}: {name!r} holds Python objects, records or complex numbers, which dlearn "
-            "does not load. Save it with .astype(float) or .astype(str)"
-        )
-    return shape

@@ -47,6 +47,8 @@ def find_header(head: Grid, options: Options) -> tuple[list[str], int]:
         best = max(named, key=lambda i: _likeness_to_header(head[i], head[i + 1 :]))
         return head[best], best + 1
     row = head[wide[0]]
+    if _recurs_below(row, head[wide[0] + 1 :], options):
+        return [], wide[0]
     numbers = [cell for cell in row if is_number(cell)]
     counted = any(numbers == [str(i + start) for i in range(len(numbers))] for start in (0, 1))
     if not numbers or (counted and len(numbers) > 2) or _heads_numbers(row, head[wide[0] + 1 :]):
@@ -80,10 +82,9 @@ def report_layout(path: Path, head: Grid, names: list[str], start: int) -> None:
 
 
 def to_table(
-    path: Path, header: list[str], values: list[np.ndarray], start: int, decimal: str | None
+    path: Path, header: list[str], cells: list[Cells], start: int, decimal: str | None
 ) -> Table:
     """The table under a header, without its empty rows and its empty, nameless columns."""
-    cells = [Cells(column) for column in values]
     if not cells:
         raise InputError(f"{path} has no rows of data")
     empty = np.array([column.empty() for column in cells])
@@ -102,6 +103,7 @@ def to_table(
             column.keep(used)
         names.append(name or (f"column {index + 1}" if header else str(len(names) + 1)))
         kept.append(column)
+    _check_names(path, names)
     table = Table(path, names, kept, rows, decimal)
     _check_for_totals(table)
     return table
@@ -112,6 +114,17 @@ def too_many_cells(path: Path, row: int) -> InputError:
         f"{path}, row {row} has more cells than the header has names. Name every column and put "
         "quotes round text that holds the delimiter, or set data.delimiter=... or data.header=ROW"
     )
+
+
+def _check_names(path: Path, names: list[str]) -> None:
+    seen = set()
+    for name in names:
+        if name_key(name) in seen:
+            raise InputError(
+                f"{path} has two columns named {name!r}: rename one, or, if the file has no "
+                "header, set data.header=0"
+            )
+        seen.add(name_key(name))
 
 
 def _only_numbers(row: list[str]) -> bool:
@@ -133,6 +146,20 @@ def _repeats_of_header(path: Path, header: list[str], cells: list[Cells], start:
             f"from row {start + 1 + rows.argmax()}"
         )
     return rows
+
+
+def _recurs_below(row: list[str], below: Grid, options: Options) -> bool:
+    """Whether a row of words is data: its cells come again in their own columns."""
+    if any(map(is_number, row)) or _heads_numbers(row, below):
+        return False
+    others = [other for other in below if other != row]  # not the header of a joined file
+    again = sum(
+        any(other[index : index + 1] == [cell] for other in others)
+        for index, cell in enumerate(row)
+        if cell
+    )
+    by_position = bool(options.expected) and all(name.isdecimal() for name in options.expected)
+    return 2 * again > filled(row) or (by_position and again > 0)
 
 
 def _likeness_to_header(row: list[str], below: Grid) -> tuple[bool, int]:

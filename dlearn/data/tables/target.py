@@ -1,7 +1,6 @@
 """The target column, as numbers to fit or as classes."""
 
 import logging
-from collections import Counter
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from dlearn.data.limits import MAX_CLASSES
 from dlearn.data.tables.cells import number_label
 from dlearn.data.tables.encode import Values
 from dlearn.errors import InputError
-from dlearn.files.names import natural_order
+from dlearn.files.names import natural_order, near_misses
 from dlearn.files.output import listing
 from dlearn.ranks import Ranks
 
@@ -63,10 +62,9 @@ def shared_labels(column: Values, peers: Ranks, limit: int, remedy: str) -> list
             f"column {column.name!r} has more than the limit of {limit:,} different values, "
             f"such as {listing(own[:3])}; it may be a row id, a date or free text: {remedy}"
         )
-    spellings = Counter(label.casefold() for label in labels)
-    if alike := sorted(label for label in labels if spellings[label.casefold()] > 1):
+    for difference, alike in near_misses(labels).items():
         log.warning(
-            f"Column {column.name!r} has values that differ only in letter case, and they are "
+            f"Column {column.name!r} has values that differ only in {difference}, and they are "
             f"kept apart: {listing(alike)}"
         )
     return natural_order(labels)

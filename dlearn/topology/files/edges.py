@@ -5,20 +5,20 @@ from __future__ import annotations
 import logging
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 import networkx as nx
 
 from dlearn.errors import InputError
-from dlearn.files.names import is_plain_number
+from dlearn.files.names import is_plain_number, near_misses
 from dlearn.files.output import listing
-from dlearn.topology.files.rows import Row, not_square, note_unused_weights, to_nodes, to_number
+from dlearn.topology.files.nodes import note_unused_weights, to_nodes
+from dlearn.topology.files.rows import MISSING, OR_NEIGHBOURS, Row, not_square, to_number
 
 log = logging.getLogger(__name__)
 
-_MISSING = re.compile(r"NaN|nan|[nN]/[aA]|NULL|null|-?inf|\?|#.+|")
+_COORDINATE = re.compile(r"lat(itude)?|lon(g|gitude)?|lng")
 _NOT_A_NODE = re.compile(r"|id|index|no|nr|row|unnamed.*|(edge|link)([ _.]?id)?|weight|cost|length")
 _SOURCE = re.compile(r"(source|src|from|start|origin|sender|tail|von)([ _.]?(node|id|name))*")
 _TARGET = re.compile(
@@ -26,28 +26,38 @@ _TARGET = re.compile(
 )
 
 
-def read_edges(path: Path, rows: list[Row], directed: bool, insist: bool) -> nx.Graph:
-    header = [cell.casefold() for cell in rows[0].cells] if _has_header(path, rows) else []
-    rows = rows[bool(header) :]
+def read_edges(
+    path: Path, rows: list[Row], directed: bool, insist: bool, header: list[str] | None = None
+) -> nx.Graph:
+    """`insist` allows further columns of any kind. Without `header`, the first row may be one."""
+    if header is None:
+        header = rows[0].cells if _has_header(path, rows) else []
+        rows = rows[bool(header) :]
+    header = [cell.casefold() for cell in header]
     if not rows:
         raise InputError(f"{path} holds no links below its header")
     source, target = named_ends(header) or _likely_ends(header)
     width = len(header or rows[0].cells)
+    if not named_ends(header):
+        _refuse_coordinates(path, header, rows, (source, target))
     if width > 3 and not (insist or named_ends(header)):
         raise not_square(path, rows)
-    weight = header.index("weight") if "weight" in header else None if header or width != 3 else 2
+    weight = 2 if width == 3 and not header else None
+    if "weight" in header:
+        weight = header.index("weight")
     links: list[tuple[str, str, bool]] = []
     for line, cells in rows:
         ends = [cells[end] if end < len(cells) else "" for end in (source, target)]
         ragged = len(cells) > width if header else len(cells) != width
         if (
             ragged
-            or any(map(_MISSING.fullmatch, ends))
+            or any(map(MISSING.fullmatch, ends))
             or any(to_number(end) % 1 > 0 for end in ends)
         ):
             raise InputError(
                 f"{path}, line {line}: {listing(cells, 5)} is not one link like the others. Write "
                 "two nodes on each line, with a comma between them if their names hold spaces"
+                + (OR_NEIGHBOURS if ragged else "")
             )
         strength = 1.0 if weight is None or weight >= len(cells) else to_number(cells[weight])
         if math.isnan(strength) and not (header or insist):
@@ -60,15 +70,42 @@ def read_edges(path: Path, rows: list[Row], directed: bool, insist: bool) -> nx.
         note_unused_weights(path)
     names = list(dict.fromkeys(end for link in links for end in link[:2]))
     node = dict(zip(names, to_nodes(names), strict=True))
-    spellings = Counter(name.casefold() for name in names)
-    if alike := [name for name in names if spellings[name.casefold()] > 1]:
-        log.warning(f"{path}: {listing(alike)} differ only in letter case, and are separate nodes")
+    if halves := [name for name in names if re.fullmatch(r"[(\[][^)\]]*|\(.*\([^)]*", name)]:
+        raise InputError(
+            f"{path} has nodes such as {listing(halves, 2)}, which look like parts of a tuple. "
+            "Put double quotes round each node, or number the nodes"
+        )
+    for difference, alike in near_misses(names).items():
+        log.warning(f"{path}: {listing(alike)} differ only in {difference}, and are separate nodes")
     words = [name for name in names if not is_plain_number(name)]
     if 0 < 2 * len(words) < len(names):
         log.warning(f"{path}: the nodes are numbers, except {listing(words)}")
     graph = nx.empty_graph(node.values(), nx.DiGraph if directed else nx.Graph)
     graph.add_edges_from((node[u], node[v]) for u, v, linked in links if linked)
     return graph
+
+
+def _refuse_coordinates(
+    path: Path, header: list[str], rows: list[Row], ends: tuple[int, int]
+) -> None:
+    """Positions come two or three to a line, often after a name, and so pass for links."""
+    if any(math.isnan(to_number(cell)) for row in rows for cell in row.cells[-2:]):
+        return
+    fractions = sum(
+        any(to_number(row.cells[end]) % 1 > 0 for end in ends if end < len(row.cells))
+        for row in rows
+    )
+    named = sum(_COORDINATE.fullmatch(name) is not None for name in header) == 2
+    # Fractions in many columns, or in a square, are more likely a damaged weight matrix.
+    narrow = len(rows[0].cells) <= min(4, len(rows) - 1)
+    if named or (narrow and fractions >= max(2, len(rows) / 5)):
+        raise InputError(
+            f"{path} looks like a list of coordinates, not of links. Choose which points are "
+            "linked, for example with networkx.random_geometric_graph(n, radius, pos=points), "
+            "and save that with networkx.write_edgelist"
+        )
+    if header[1:3] == ["x", "y"]:
+        log.warning(f"{path}: x and y are read as the two ends of a link, not as coordinates")
 
 
 def _likely_ends(header: Sequence[str]) -> tuple[int, int]:

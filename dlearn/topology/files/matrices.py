@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -14,11 +14,15 @@ from dlearn.errors import InputError
 from dlearn.files.output import listing, shorten
 from dlearn.topology.files.balance import balance
 from dlearn.topology.files.edges import named_ends
-from dlearn.topology.files.rows import Row, distinct_nodes, note_unused_weights, to_number
+from dlearn.topology.files.nodes import distinct_nodes, note_unused_weights
+from dlearn.topology.files.rows import Row, to_number
 
 log = logging.getLogger(__name__)
 
-FORMATS = ("edges", "adjacency", "weights")
+
+class Weights(NamedTuple):
+    matrix: Any  # dense or sparse
+    names: list | None
 
 
 class _Matrix(NamedTuple):
@@ -66,15 +70,15 @@ def is_matrix(path: Path, rows: list[Row], matrix: _Matrix) -> bool:
     named = all(end and not to_number(end) % 1 > 0 for pair in pairs for end in pair)
     if named and len(pairs) == len(rows) and all(len(pair) == 2 for pair in pairs):
         raise InputError(
-            f"{path} could be a list of links or a matrix: set topology.format to one of "
-            + ", ".join(FORMATS)
+            f"{path} could be a list of links or a matrix: set topology.format to edges, "
+            "adjacency or weights"
         )
     return True
 
 
 def read_matrix(
     path: Path, matrix: _Matrix, directed: bool, format: str | None
-) -> nx.Graph | tuple[np.ndarray, list | None]:
+) -> nx.Graph | Weights:
     values = np.array([[to_number(cell) for cell in row.cells] for row in matrix.rows])
     if not np.isfinite(values).all():
         i, j = np.argwhere(~np.isfinite(values))[0]
@@ -92,11 +96,21 @@ def read_matrix(
             raise InputError(f"{path}: {listing(odd)} must label both a row and a column")
         if beside != [cell.casefold() for cell in matrix.column_names]:
             values = values[:, [above[name] for name in beside]]
-    if format == "weights" or (format is None and (values % 1).any()):
-        return balance(path, values, directed), names
+    return interpret_matrix(path, values, names, directed, format)
 
-    if (values < 0).any():
-        raise InputError(f"{path} has negative entries: write 1 for a link and 0 for none")
+
+def interpret_matrix(
+    path: Path, values: np.ndarray, names: list | None, directed: bool, format: str | None
+) -> nx.Graph | Weights:
+    """Fractions are weights, and whole numbers are links."""
+    if format == "weights" or (format is None and (values % 1).any()):
+        return Weights(balance(path, values, directed), names)
+
+    if (values < 0).any() and format is None:
+        raise InputError(
+            f"{path} has negative entries: write 1 for a link and 0 for none, or set "
+            "topology.format=adjacency to make a link of every entry but 0"
+        )
     if not np.isin(values, (0, 1)).all():
         note_unused_weights(path)
     linked = values != 0

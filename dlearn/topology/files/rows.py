@@ -1,4 +1,4 @@
-"""The lines of a graph file as rows of cells, and the cells as numbers or nodes."""
+"""The lines of a graph file as rows of cells, and the cells as numbers."""
 
 from __future__ import annotations
 
@@ -7,18 +7,21 @@ import math
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dlearn.errors import InputError
 from dlearn.files.names import clean, is_plain_number
-from dlearn.files.output import listing, shorten
+from dlearn.files.output import shorten
 from dlearn.files.rows import declared_delimiter, in_most, list_delimiter, split_cells
 
 log = logging.getLogger(__name__)
 
 # A comment, or networkx's {attributes}; but not a spreadsheet's #REF!
-COMMENT = re.compile(r'^\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//).*|\s#\s.*|\s\{.*\}\s*$')
+COMMENT = re.compile(r'^\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//).*|\s#\s.*|[\s,;]\{.*\}\s*$')
+MISSING = re.compile(r"NaN|nan|[nN]/[aA]|NULL|null|-?inf|\?|#.+|")
+_TUPLE = re.compile(r"\((?=[^()]*[,(])(?:[^()]|\([^()]*\))*\)")
 _ARROW = re.compile(r"\s*(?:<->|-?->|→|--)\s*|\s-\s")
+OR_NEIGHBOURS = ". If each line is a node and all its neighbours, set topology.format=adjlist"
 
 
 class Row(NamedTuple):
@@ -32,6 +35,7 @@ def split_rows(path: Path, lines: list[tuple[int, str]]) -> tuple[list[Row], str
         lines = lines[1:]
     if not lines:
         raise InputError(f"{path} holds no links: write two nodes on each line")
+    lines = quote_tuples(lines)
     sample = [line for _, line in lines[-50:]]
     delimiter = list_delimiter(sample)
     arrows = None
@@ -40,11 +44,9 @@ def split_rows(path: Path, lines: list[tuple[int, str]]) -> tuple[list[Row], str
     rows = []
     for number, line in lines:
         if arrows:
-            cells = [clean(cell) for cell in _ARROW.split(line.strip())]
-        elif split := split_cells([line], delimiter):
-            cells = split[0]
+            cells = [clean(cell).strip('"') for cell in _ARROW.split(line.strip())]
         else:
-            raise InputError(f"{path}, line {number} has a cell too long to be a node or a weight")
+            cells = split_line(path, number, line, delimiter)
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -56,6 +58,29 @@ def split_rows(path: Path, lines: list[tuple[int, str]]) -> tuple[list[Row], str
     if not rows:
         raise InputError(f"{path} holds no links: write two nodes on each line")
     return _below_title(path, rows), arrows
+
+
+def split_line(path: Path, number: int, line: str, delimiter: str) -> list[str]:
+    """One line at a time, so that a stray quote cannot swallow the next."""
+    rows = split_cells([line], delimiter)
+    if not rows:
+        raise InputError(f"{path}, line {number} has a cell too long to be a node or a weight")
+    return rows[0]
+
+
+def quote_tuples(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Keep nodes such as networkx's (0, 1) whole. Where a line is one tuple, it is a link."""
+    sample = [line.strip(" \t,") for _, line in lines[-50:]]
+    if 2 * sum(_TUPLE.match(line) is not None for line in sample) <= len(sample):
+        return lines
+    if all(map(_TUPLE.fullmatch, sample)):
+        lines = [(n, line.strip(" \t,").removeprefix("(").removesuffix(")")) for n, line in lines]
+        lines = [(n, line if "(" in line else line.replace("'", '"')) for n, line in lines]
+    return [(n, _TUPLE.sub(_quoted, line)) for n, line in lines]
+
+
+def _quoted(match: re.Match[str]) -> str:
+    return '"' + re.sub(r"\s*,\s*", ", ", match[0]).replace('"', "'") + '"'
 
 
 def _below_title(path: Path, rows: list[Row]) -> list[Row]:
@@ -80,30 +105,6 @@ def to_number(cell: str) -> float:
     return math.nan
 
 
-def to_nodes(names: list[str]) -> list[Any]:
-    """Integers if all the names are, so that node 10 sorts after node 9."""
-    if all(is_plain_number(name) and float(name).is_integer() for name in names):
-        return [int(name) if name.isdecimal() else int(float(name)) for name in names]
-    return names
-
-
-def distinct_nodes(path: Path, names: list[str]) -> list[Any]:
-    nodes = to_nodes(names)
-    if repeated := [node for node, count in Counter(nodes).items() if count > 1 or node == ""]:
-        raise InputError(
-            f"{path} has the repeated or empty node name {listing(repeated)}. Name each node once; "
-            "a matrix without names needs as many rows as columns"
-        )
-    return nodes
-
-
-def note_unused_weights(path: Path) -> None:
-    log.warning(
-        f"{path}: only which nodes are linked is used, and a weight of 0 is no link. "
-        "To choose the mixing weights yourself, give a weight matrix"
-    )
-
-
 def not_square(path: Path, rows: list[Row]) -> InputError:
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     odd = next((row for row in rows[1:] + rows[:1] if len(row.cells) != width), None)
@@ -112,5 +113,5 @@ def not_square(path: Path, rows: list[Row]) -> InputError:
         shape = f"line {odd.line} has {len(odd.cells)} entries where others have {width}"
     return InputError(
         f"{path} is not a square matrix: {shape}. If its first two columns are links, "
-        "set topology.format=edges"
+        f"set topology.format=edges{'' if odd is None else OR_NEIGHBOURS}"
     )
