@@ -21,11 +21,11 @@ from scipy import sparse
 
 from dlearn.errors import InputError
 from dlearn.files.formats import File, Format
+from dlearn.files.matlab import check_framing
 from dlearn.files.unpack import MAX_FILE_BYTES, reading
 
 ARRAY_FORMATS = (Format.NPY, Format.NPZ, Format.MAT, Format.MATRIX_MARKET)
 SOLE = "X"  # the name of the array in a format that holds one
-_MAT_BYTES = {"int8": 1, "uint8": 1, "single": 4, "cell": 128, "struct": 128}  # for each entry
 
 
 @dataclass(frozen=True)
@@ -86,16 +86,13 @@ def _npy_shape(path: Path, name: str, stream: IO[bytes]) -> tuple[int, ...]:
             f"{path}: {name} holds Python objects, records or complex numbers, which dlearn "
             "does not load. Save it with .astype(float) or .astype(str)"
         )
-    _check_claim(path, name, math.prod(shape) * max(dtype.itemsize, 1))
-    return shape
-
-
-def _check_claim(path: Path, name: str, length: int) -> None:
+    length = math.prod(shape) * max(dtype.itemsize, 1)
     if length > MAX_FILE_BYTES:
         raise InputError(
             f"{path}: {name} claims {length / 2**30:,.1f} GiB, and the limit is "
             f"{MAX_FILE_BYTES / 2**30:g} GiB"
         )
+    return shape
 
 
 def _list_mat(file: File) -> dict[str, Array]:
@@ -104,25 +101,16 @@ def _list_mat(file: File) -> dict[str, Array]:
             warnings.simplefilter("ignore", DeprecationWarning)  # of the sparse type's default
             return scipy.io.loadmat(io.BytesIO(file.content), variable_names=[name])[name]
 
-    try:
-        variables = scipy.io.whosmat(io.BytesIO(file.content))
-    except TypeError:  # how SciPy fails on an object, which has no shape
-        raise InputError(
-            f"{file.path} holds MATLAB objects, such as a table or a graph, or is damaged: "
-            "save plain matrices, or use writetable"
-        ) from None
+    check_framing(file.content)
     arrays = {}
-    for name, shape, kind in variables:
+    for name, shape, kind in scipy.io.whosmat(io.BytesIO(file.content)):
         if name.startswith("__"):
             continue
-        # SciPy lists a logical matrix in the same way whether it is dense or sparse.
-        if kind not in ("sparse", "logical"):
-            _check_claim(file.path, repr(name), math.prod(shape) * _MAT_BYTES.get(kind, 8))
         if kind == "struct" and shape == (1, 1):  # as SuiteSparse's Problem.A
-            record = load(name)[0, 0]
+            record = load(name)
             for field in record.dtype.names or ():
-                arrays[f"{name}.{field}"] = _loaded(file, record[field])
-        elif kind in ("logical", "cell"):
+                arrays[f"{name}.{field}"] = _loaded(file, record[field][0, 0])
+        elif kind in ("logical", "cell"):  # the listing does not say if these are sparse, or text
             arrays[name] = _loaded(file, load(name))
         else:
             arrays[name] = Array(file, shape, kind == "sparse", partial(load, name))

@@ -48,7 +48,7 @@ _TEXTUAL = {
     rb"(?i)\s*<(\?xml|!doctype|!--|html|graphml|gexf)": Format.XML,
 }
 _UNREAD = {
-    rb"MATLAB 7\.3": "a MATLAB 7.3 file: save it again with save(..., '-v7')",
+    rb"(?s)MATLAB.{118}\x00\x02IM": "a MATLAB 7.3 file: save it again with save(..., '-v7')",
     rb"\x89HDF\r\n": "an HDF5 file: save its arrays with numpy.savez",
     rb"\x80[\x02-\x05]": (
         "neither text nor safe to load: it is a pickle, which can run code. Save it as CSV or npz"

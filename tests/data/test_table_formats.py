@@ -92,6 +92,7 @@ ARRAYS = {
     "mat": (savemat(X=X, Y=Y[:, None]), None),
     "mat with a row of targets": (savemat(fea=X, gnd=Y), None),
     "mat with rows as columns": (savemat(X=X.T, y=Y), None),
+    "compressed mat": (saved(scipy.io.savemat, {"X": X, "y": Y}, do_compression=True), None),
     "mat with one matrix": (savemat(measurements=VALUES), "x3"),
     "mat with a struct": (savemat(set={"X": X, "y": Y}), None),
     "mat version 4": (saved(scipy.io.savemat, {"X": X, "y": Y}, format="4"), None),
@@ -216,11 +217,16 @@ FAULTS = {
     "faulty @attribute line.*size real": "@relation r\n@attribute the size real\n@data\n1\n",
     "a table in each cell": "@relation r\n@attribute bag relational\n@data\n1\n",
     "MATLAB 7.3.*-v7": b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM",
-    "cannot be read as a MATLAB file|damaged": savemat(X=X, y=Y)[:-20],
+    "cannot be read as a MATLAB file.*cut short": savemat(X=X, y=Y)[:-20],
+    # SciPy itself crashes on an unknown type of element.
+    "or is damaged": savemat(X=X).replace(struct.pack("<ii", 9, 64), struct.pack("<ii", 99, 64)),
+    "such as a table": savemat(T=scipy.io.matlab.MatlabObject(np.zeros(1, [("a", "f8")]), "table")),
     "one value for each of 4 rows": savemat(X=X, y=Y[:3]),
     "name the array of features X": savemat(one=X, other=X),
     "neither real numbers nor text": savemat(X=X * 1j, y=Y),
-    "'X' claims": savemat(X=X).replace(struct.pack("<ii", 4, 2), struct.pack("<ii", 9**9, 9**9)),
+    "not as large as it claims": savemat(X=X).replace(
+        struct.pack("<ii", 4, 2), struct.pack("<ii", 9**9, 9**9)
+    ),
     "Python objects": saved(np.save, np.array([{}, {}])),
     "its array claims": saved(np.lib.format.write_array_header_1_0, HUGE),
     "holds no table": saved(sparse.save_npz, sparse.coo_matrix(([1], ([10**9], [1])))),

@@ -71,6 +71,7 @@ FORMS = {
     "snap": ("# Nodes: 5 Edges: 6\n# FromNodeId\tToNodeId\n" + links("{}\t{}\n"), HOUSE),
     "konect with times": ("% sym positive\n% 6 5 5\n" + links("{} {} 1 1300\n", 1), FROM_ONE),
     "konect bipartite": ("% bip unweighted\n1 1\n1 2\n2 2\n", nx.Graph([(1, 3), (1, 4), (2, 4)])),
+    "colons in names": (links("AS: {},AS: {}\n"), nx.relabel_nodes(HOUSE, "AS: {}".format)),
     "printed pairs": (links("({}, {})\n"), HOUSE),
     "printed names": ("\n".join(map(str, NAMED.edges)), NAMED),
     "attributes after commas": (written(nx.write_edgelist, NAMED, delimiter=","), NAMED),

@@ -26,7 +26,7 @@ def without_counts(path: Path, rows: list[Row], insist: bool) -> list[Row]:
     if len(body) < 2 or len(cells) > 3 or not all(cell.isdecimal() for cell in cells):
         return rows
     counts = [int(cell) for cell in cells]
-    nodes = set(to_nodes([cell for row in body for cell in row.cells[:2]]))
+    nodes = set(to_nodes(list({cell for row in body for cell in row.cells[:2]})))
     links = (len(body), len(body) / 2)  # each link may be listed from both ends
     if len(counts) == 3 and counts[0] == counts[1]:  # rows, columns and entries
         del counts[0]

@@ -89,6 +89,7 @@ def _refuse_coordinates(
     path: Path, header: list[str], rows: list[Row], ends: tuple[int, int]
 ) -> None:
     """Positions come two or three to a line, often after a name, and so pass for links."""
+    rows = rows[:200]
     if any(math.isnan(to_number(cell)) for row in rows for cell in row.cells[-2:]):
         return
     fractions = sum(

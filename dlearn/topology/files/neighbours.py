@@ -19,7 +19,7 @@ _COLON = re.compile(r'^([^:,;\t"]+):(?=\s|$)')
 
 def is_marked(path: Path, text: str, lines: list[tuple[int, str]], format: str | None) -> bool:
     """Whether the file says what it is: by its name, networkx's header, or a colon after nodes."""
-    colons = bool(lines) and all(_COLON.match(line) for _, line in lines)
+    colons = bool(lines) and all(_COLON.match(line) and line.count(":") == 1 for _, line in lines)
     named = ".adjlist" in map(str.lower, path.suffixes)
     return format is None and (colons or named or _NETWORKX_HEADER.match(text) is not None)
 

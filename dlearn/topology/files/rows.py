@@ -80,7 +80,7 @@ def quote_tuples(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
 
 
 def _quoted(match: re.Match[str]) -> str:
-    return '"' + re.sub(r"\s*,\s*", ", ", match[0]).replace('"', "'") + '"'
+    return '"' + match[0].replace('"', "'") + '"'
 
 
 def _below_title(path: Path, rows: list[Row]) -> list[Row]:
