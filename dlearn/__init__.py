@@ -3,11 +3,25 @@
 The names exported here, in `dlearn.problems` and in `dlearn.theory` are the public interface.
 """
 
-from dlearn import problems, theory
-from dlearn.optim import DGD, EXTRA, NIDS, ATCDIGing, DecentralizedOptimizer, DIGing, PushDIGing
-from dlearn.solver.solve import solve
-from dlearn.stack import AgentStack
-from dlearn.topology import Topology
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dlearn import problems, theory
+    from dlearn.optim import (
+        DGD,
+        EXTRA,
+        NIDS,
+        ATCDIGing,
+        DecentralizedOptimizer,
+        DIGing,
+        FastATCDIGing,
+        FastNIDS,
+        PushDIGing,
+    )
+    from dlearn.solver.solve import solve
+    from dlearn.stack import AgentStack
+    from dlearn.topology import Topology
 
 __all__ = [
     "DGD",
@@ -17,9 +31,26 @@ __all__ = [
     "AgentStack",
     "DIGing",
     "DecentralizedOptimizer",
+    "FastATCDIGing",
+    "FastNIDS",
     "PushDIGing",
     "Topology",
     "problems",
     "solve",
     "theory",
 ]
+
+_HOMES = {"AgentStack": "stack", "Topology": "topology", "solve": "solver.solve"}
+
+
+def __getattr__(name: str) -> Any:
+    """Names load on first use, so that a command's --help need not wait for torch."""
+    if name not in __all__:
+        raise AttributeError(f"module 'dlearn' has no attribute {name!r}")
+    if name in ("problems", "theory"):
+        return import_module(f"dlearn.{name}")
+    return getattr(import_module(f"dlearn.{_HOMES.get(name, 'optim')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -25,3 +25,9 @@ def check_number(name: str, value: object, low: float = 0.0, below: float = math
             f"{name} must be a finite number of at least {low:g}{limit}, got {value!r}"
         )
     return float(value)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Torch reports it as a RuntimeError, in its allocator's words."""
+    signs = ("can't allocate memory", "out of memory", "not enough memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)

@@ -60,3 +60,39 @@ TRANSCRIPTIONS = {
     "EXTRA": extra,
     "NIDS": nids,
 }
+
+
+def soft(x, reach):
+    return np.sign(x) * np.maximum(abs(x) - reach, 0)
+
+
+def positive_chebyshev(w):
+    """(C + eI)/(1 + e), where C = T_k(shifted W)/T_k(shifted 1), from the eigenvalues."""
+    values, vectors = np.linalg.eigh(w)
+    if len(w) == 1 or values[-2] - values[0] < 1e-12:
+        return np.full_like(w, 1 / len(w))
+    low, high = values[0], values[-2]
+    rounds = int(np.ceil(1 / np.sqrt(1 - max(-low, high)) - 1e-9))
+    heights = np.polynomial.Chebyshev.basis(rounds, domain=[low, high])(values)
+    e = 1 / heights[-1]
+    return (vectors * (e * heights + e) / (1 + e)) @ vectors.T
+
+
+def fast_atc_diging(p, gradient, x, d, count, beta, l1=0):
+    v, y = x, gradient(x)
+    for k in range(count):
+        new = p(k) @ soft(v - d * y, d * l1)
+        ahead = new + beta * (new - x)
+        x, v, y = new, ahead, p(k) @ (y + gradient(ahead) - gradient(v))
+    return v
+
+
+def fast_nids(w, gradient, x, d, count, beta):
+    laplacian = np.eye(len(x)) - w(0)
+    m = laplacian / (np.linalg.eigvalsh(laplacian)[-1] or 1)
+    v, dual = x, np.zeros_like(x)
+    for _ in range(count):
+        dual = dual + m @ (v - d * (gradient(v) + dual) - beta * x) / d.max()
+        new = v - d * (gradient(v) + dual)
+        x, v = new, new + beta * (new - x)
+    return v

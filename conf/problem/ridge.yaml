@@ -1,4 +1,5 @@
 # Least squares.
 name: ridge
 l2: 0.01
+l1: 0.0  # never on the intercept
 intercept: true

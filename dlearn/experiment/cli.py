@@ -12,7 +12,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from dlearn.errors import InputError
+from dlearn.errors import InputError, is_out_of_memory
 from dlearn.experiment.settings.config import CONF, typed_keys
 
 
@@ -25,6 +25,8 @@ def main() -> None:
         if codes[-1] > 128:
             sys.exit(codes[-1])
 
+    # Without huge pages, a step on large matrices spends most of its time in page faults.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, where it would print a traceback.
     try:
         job()
@@ -54,6 +56,12 @@ def _run(settings: DictConfig) -> int:
         return run_job({str(k): v for k, v in config.items()}, typed, target, by_default)
     except (InputError, OSError, OmegaConfBaseException) as error:
         print(f"Error: {error}", file=sys.stderr, flush=True)
+        return 1
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        remedy = "use fewer agents, features or classes, or more processes on more machines"
+        print(f"Error: this run needs more memory than it can get: {remedy}.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from dlearn.errors import InputError
+from dlearn.errors import InputError, is_out_of_memory
 
 OUT_OF_MEMORY = "dlearn-predict: there is not enough memory for {}: predict it in parts"
 FORM_OPTIONS = {
@@ -41,10 +41,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:
         sys.exit(f"dlearn-predict: {_with_flags(str(error))}")
-    except MemoryError:
-        sys.exit(OUT_OF_MEMORY.format(arguments.file))
-    except RuntimeError as error:
-        if "DefaultCPUAllocator" not in str(error):  # torch has no MemoryError
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
             raise
         sys.exit(OUT_OF_MEMORY.format(arguments.file))
     except KeyboardInterrupt:

@@ -19,6 +19,7 @@ class Round(NamedTuple):
     mix: Product  # rows -> W rows
     disagreement: Product  # rows -> (I − W) rows
     messages: int  # how many links carry one
+    rounds: int = 1  # how many rounds it stands for
 
 
 class Gossip(Mixer):
@@ -46,11 +47,11 @@ class Gossip(Mixer):
         found = prepared.get(key)
         if found is None:
             # Random weights never come back, but a step may still need those of the step before.
-            if self.network.outages and len(prepared) > 1:
+            if self.network.outages and len(prepared) >= 2 * self.network.repeats:
                 del prepared[next(iter(prepared))]
             found = prepared[key] = self._prepare(step, rows)
-        traffic.rounds += 1
-        traffic.bytes_sent += found.messages * rows.shape[1] * dtype.itemsize
+        traffic.rounds += found.rounds
+        traffic.bytes_sent += found.rounds * found.messages * rows.shape[1] * dtype.itemsize
         return found
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+from scipy import sparse
 from torch import Tensor
 
 from dlearn.mixing.gossip import Gossip, Round, count_messages
@@ -12,9 +14,11 @@ from dlearn.mixing.product import Product, product, representable
 class LocalGossip(Gossip):
     def mix_together(self, step: int, matrices: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Nothing travels here, so joining the matrices would only cost a copy."""
-        mixed = tuple(self.mix(step, rows) for rows in matrices)
-        self.traffic.rounds -= len(matrices) - 1
-        return mixed
+        first = self.mix(step, matrices[0])
+        rounds = self.traffic.rounds
+        others = [self.mix(step, rows) for rows in matrices[1:]]
+        self.traffic.rounds = rounds
+        return first, *others
 
     def _prepare(self, step: int, like: Tensor) -> Round:
         mix: Product
@@ -26,6 +30,18 @@ class LocalGossip(Gossip):
             mix = product(representable(weights, like.dtype), like)
             messages = count_messages(weights)
         return Round(mix, partial(_disagreement, mix), messages)
+
+
+class CollapsedGossip(LocalGossip):
+    """All the Chebyshev rounds of a small network as one dense product. Each is still counted."""
+
+    def _prepare(self, step: int, like: Tensor) -> Round:
+        dense = self.network.matrix(step).numpy()
+        weights = sparse.csr_array(np.ones_like(dense))  # It stores the diagonal, even if zero.
+        weights.data = dense.ravel()
+        mix = product(representable(weights, like.dtype), like)
+        messages = count_messages(self.network.weights(step))
+        return Round(mix, partial(_disagreement, mix), messages, self.network.rounds)
 
 
 def _towards_mean(share: float, rows: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """A weight matrix as a function on rows: a dense or a sparse product, whichever is faster."""
 
 import copy
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+
+from dlearn.tensors import csr_tensor
 
 try:  # SciPy's kernel, without the checks that cost more than a small product does
     from scipy.sparse._sparsetools import csr_matvecs
@@ -49,16 +50,7 @@ def _small_sparse(weights: sparse.csr_array, like: Tensor) -> Product:
 
 
 def _large_sparse(weights: sparse.csr_array, like: Tensor) -> Product:
-    height, width = weights.shape
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        matrix = torch.sparse_csr_tensor(
-            torch.from_numpy(weights.indptr).to(like.device),
-            torch.from_numpy(weights.indices).to(like.device),
-            torch.from_numpy(weights.data).to(like),
-            (height, width),
-            check_invariants=False,
-        )
+    height, matrix = weights.shape[0], csr_tensor(weights, like)
 
     def multiply(rows: Tensor) -> Tensor:
         # With beta=0 the result is written once; `matrix @ rows` clears and copies it first.

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 State = dict[str, Tensor]
 
 # These describe one particular `update`, so a subclass with another does not inherit them.
-FACTS_OF_AN_UPDATE = ("error_polynomial", "step_model")
+FACTS_OF_AN_UPDATE = ("error_polynomial", "step_model", "accepts_l1")
 
 
 class Algorithm:
@@ -28,6 +28,10 @@ class Algorithm:
     needs_doubly_stochastic: ClassVar[bool] = True
     needs_static_undirected: ClassVar[bool] = False
     needs_equal_steps: ClassVar[bool] = False
+    # Whether the update goes through `descend` so that a prox there leaves the limit exact.
+    accepts_l1: ClassVar[bool] = False
+    # Whether `momentum` is a β for `extrapolate`, and not a running sum of the gradients.
+    extrapolates: ClassVar[bool] = False
     # For lr=auto on neural networks: the scale of its rule of thumb.
     neural_step: ClassVar[float] = 0.05
 
@@ -70,10 +74,36 @@ class Algorithm:
         """1 / the largest step of any agent, and 0 where a schedule has brought that to 0."""
         return self._engine.settings.inverse_max_lr
 
+    def descend(self, x: Tensor, direction: Tensor, lr: Tensor) -> Tensor:
+        """The local step, as a new tensor: x − lr·direction, and then the prox of any l1."""
+        moved, prox = x.addcmul(lr, direction, value=-1), self._engine.prox
+        return prox(moved, lr) if prox else moved
+
+    def beta(self) -> Tensor | float:
+        """The momentum of an algorithm that `extrapolates`."""
+        momentum = self._engine.settings.momentum
+        return 0.0 if momentum is None else momentum
+
+    def extrapolate(self, answer: Tensor, x: Tensor, state: State) -> Tensor:
+        """answer + β·(answer − the answer before). x is what `update` was given."""
+        lead = (answer - x).add_(state["lead"]) if "lead" in state else answer - x
+        state["lead"] = lead.mul_(self.beta())
+        return answer.add_(lead)
+
+    @staticmethod
+    def answer(x: Tensor, state: State) -> Tensor:
+        """The parameters x, less what `extrapolate` added."""
+        return x - state["lead"] if "lead" in state else x
+
     # What the engine and the solver ask.
 
     def run_on(self, engine: Engine) -> None:
         self._engine = engine
+
+    @classmethod
+    def mixing(cls, network: Network) -> Network:
+        """The network with as many rounds in one mix as the algorithm needs."""
+        return network
 
     @classmethod
     def check_topology(cls, topology: Topology) -> None:

@@ -1,6 +1,7 @@
 """Engine: the clock, the state matrices and the mixer. (x, g) goes in, and x comes out."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +23,7 @@ class Settings:
 
     lr: Tensor
     max_lr: Tensor  # over all agents of the job
-    momentum: Tensor | None = None
+    momentum: Tensor | float | None = None
     weight_decay: Tensor | None = None
 
     @cached_property
@@ -38,11 +39,12 @@ class Engine:
     """
 
     settings: Settings
+    prox: Callable[[Tensor, Tensor], Tensor] | None = None  # (rows, lr) -> rows, in place
 
     def __init__(
         self, algorithm: Algorithm, topology: Topology, placement: Placement, timeout: float
     ) -> None:
-        network = topology.network
+        self.network = network = algorithm.mixing(topology.network)
         graph = f"{topology.n} agents with weights {network.fingerprint}"
         placement.ranks.agree({"the graph": graph, "the algorithm": type(algorithm).__name__})
         self.algorithm, self.topology, self.placement = algorithm, topology, placement
@@ -63,12 +65,15 @@ class Engine:
         own = self.placement.own(steps)[:, None]
         self.settings = Settings(own.to(like), steps.max().to(like))
 
+    def set_momentum(self, momentum: float) -> None:
+        self.settings.momentum = momentum
+
     def advance(self, x: Tensor, g: Tensor) -> Tensor:
         """x_{k+1}, from x_k and g_k."""
         settings, state = self.settings, self.state
         if settings.weight_decay is not None:
             g = g.addcmul(settings.weight_decay, x)
-        if settings.momentum is not None:
+        if settings.momentum is not None and not self.algorithm.extrapolates:
             memory = state["momentum"]
             if memory:
                 g = (memory["m"] * settings.momentum).add_(g)
@@ -76,6 +81,12 @@ class Engine:
         x = self.algorithm.update(x, g, settings.lr, state["algorithm"])
         state["progress"]["step"] += 1
         return x
+
+    def answer(self, x: Tensor) -> Tensor:
+        """The agents' estimates of the optimum, when their parameters are x."""
+        return (
+            self.algorithm.answer(x, self.state["algorithm"]) if self.algorithm.extrapolates else x
+        )
 
     def snapshot(self) -> Rows:
         """A copy of every matrix that the next step reads."""

@@ -1,5 +1,9 @@
-"""Classification losses. They penalise the intercept too, which makes them strongly convex."""
+"""Classification losses."""
 
+from typing import Any
+
+import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.nn import functional
 
@@ -7,13 +11,62 @@ from dlearn.errors import InputError
 from dlearn.problems.linear import Operator, Problem
 
 MAX_CLASSES = 10_000
+NOTICEABLE = 0.1  # of a class's share
 
 
-class Logistic(Problem):
+class Classifier(Problem):
+    """By default l2 acts on the intercept too, which makes the objective strongly convex.
+
+    `penalize_intercept=False` is scikit-learn's objective. See `Problem` for the other arguments.
+    """
+
+    def __init__(
+        self,
+        features: Any,
+        targets: Any,
+        l2: float = 0.01,
+        intercept: bool = True,
+        *,
+        l1: float = 0.0,
+        penalize_intercept: bool = True,
+        process_group: dist.ProcessGroup | None = None,
+    ) -> None:
+        self.penalize_intercept = bool(penalize_intercept)
+        super().__init__(features, targets, l2, intercept, l1=l1, process_group=process_group)
+
+    def notice(self, w: Tensor) -> str | None:
+        """At the optimum, a class's mean probability misses its share by l2 times its intercept."""
+        if not (self.intercept and self.penalize_intercept):
+            return None
+        shifts = -self.l2 * w.view(self._outputs, -1)[:, -1].cpu()
+        if self._outputs == 1:
+            shifts = torch.cat([-shifts, shifts])
+        relative = (shifts / self._shares).abs().where(self._shares > 0, 0)
+        if relative.max() < NOTICEABLE:
+            return None
+        worst = int(relative.argmax())
+        share = self._shares[worst]
+        return (
+            f"The penalty on the intercept moves the mean predicted probability of class {worst} "
+            f"to {share + shifts[worst]:.3g}, where its share of the rows is {share:.3g}. Set "
+            "problem.penalize_intercept=false (in Python, penalize_intercept=False) to fit the "
+            "shares, as scikit-learn does."
+        )
+
+    def _count_classes(self, labels: Tensor, classes: int) -> None:
+        counts = self.placement.ranks.sum(labels.bincount(minlength=classes)).cpu().double()
+        self._shares = counts / counts.sum()
+        if self.intercept and not self.penalize_intercept and counts.min() == 0:
+            raise InputError(
+                f"class {counts.argmin()} has no training rows, so an intercept without a penalty "
+                "would run off to infinity: number the classes without gaps, or penalize_intercept"
+            )
+
+
+class Logistic(Classifier):
     """Log-loss for two classes, labelled 0 and 1 or −1 and +1."""
 
-    _penalises_intercept = True
-    _loss_curvature = (0.0, 0.25)
+    _steepest_loss = 0.25
 
     def _encode(self, targets: Tensor) -> Tensor:
         seen = self.placement.ranks.gather(targets.unique()[:5].tolist())
@@ -23,6 +76,7 @@ class Logistic(Problem):
                 f"Logistic needs two classes, labelled 0/1 or -1/+1, but the targets include "
                 f"{sorted(labels)}. Use Softmax for more classes, and Ridge for a quantity."
             )
+        self._count_classes((targets > 0).long(), 2)
         return (targets > 0).double()[:, None]
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
@@ -35,14 +89,13 @@ class Logistic(Problem):
         return (scores.sigmoid() * (-scores).sigmoid()).mul
 
 
-class Softmax(Problem):
+class Softmax(Classifier):
     """Cross-entropy for the classes 0, 1, 2, ...
 
     An agent's parameters are a [classes, features + intercept] matrix, row after row.
     """
 
-    _penalises_intercept = True
-    _loss_curvature = (0.0, 0.5)
+    _steepest_loss = 0.5
 
     def _encode(self, targets: Tensor) -> Tensor:
         with self.placement.ranks.together():
@@ -53,6 +106,7 @@ class Softmax(Problem):
                     f"got {wrong[0]:g}. Use Ridge for a quantity."
                 )
         classes = max(int(self.placement.ranks.max(targets.max())) + 1, 2)
+        self._count_classes(targets.long(), classes)
         return functional.one_hot(targets.long(), classes).double()
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -13,31 +12,31 @@ import torch.distributed as dist
 from torch import Tensor
 
 from dlearn.errors import InputError, check_number
-from dlearn.problems import shards
-from dlearn.problems.curvature import gram_range
-from dlearn.problems.kernel import RowProduct
+from dlearn.problems import dense, shards
+from dlearn.problems.batch import Batch
 from dlearn.problems.objective import Objective, Operator
-from dlearn.problems.shards import Batch
+from dlearn.problems.sparse import SparseBatch
 from dlearn.ranks import Ranks
 from dlearn.ranks.placement import Placement
+from dlearn.sparse import SparseRows
 
 
 class Problem(Objective):
-    """With N rows in all, agent i minimises f_i(w) = (n/N)·Σ_{its rows} loss + (l2/2)·‖w‖².
+    """With N rows in all, agent i minimises (n/N)·Σ_{its rows} loss + (l2/2)·‖w‖² + l1·‖w‖₁.
 
-    The mean of the f_i is the pooled objective, however the rows are split.
+    The agents' mean is the pooled objective, however the rows are split.
 
     Args:
-        features: one [rows, features] array per agent, in a list or stacked.
+        features: one [rows, features] array per agent, dense or sparse, in a list or stacked.
         targets: one [rows] array per agent.
-        l2: the weight of the penalty.
+        l2, l1: the weights of the penalties. l1 never acts on the intercept.
         intercept: whether to fit one. It is the last coordinate of each output's weights.
         process_group: if given, these are only this rank's agents, and the other ranks hold the
             rest in rank order. Every rank must then make the same calls.
     """
 
-    _penalises_intercept: ClassVar[bool]
-    _loss_curvature: ClassVar[tuple[float, float]]  # the range of the loss's second derivative
+    penalize_intercept = False
+    _steepest_loss: ClassVar[float]  # the largest second derivative of the loss
 
     def __init__(
         self,
@@ -46,56 +45,100 @@ class Problem(Objective):
         l2: float = 0.01,
         intercept: bool = True,
         *,
+        l1: float = 0.0,
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
-        self.l2, self.intercept = check_number("l2", l2), bool(intercept)
+        self.l2, self.l1 = check_number("l2", l2), check_number("l1", l1)
+        self.intercept = bool(intercept)
         ranks = Ranks(process_group)
         with ranks.together():
-            rows, values, sizes = shards.read_rows(features, targets)
+            # A quadratic's dense rows are read once, into a Gram matrix.
+            rows, values, sizes = shards.read_rows(features, targets, not self.quadratic)
         self._columns = rows.shape[1] + self.intercept
         if self._columns == 0:
             raise InputError("there is nothing to fit: no features and no intercept")
-        ranks.agree({"the problem": type(self).__name__, "l2": l2, "columns": self._columns})
+        ranks.agree(
+            {
+                "the problem": type(self).__name__,
+                "l2": self.l2,
+                "l1": self.l1,
+                "penalize_intercept": self.penalize_intercept,
+                "columns": self._columns,
+            }
+        )
         counts, row_counts = zip(*ranks.gather([len(sizes), len(rows)]), strict=True)
         self.placement = Placement(ranks, counts)
         self._scale = self.n / sum(row_counts)
         encoded = self._encode(values)
         self._outputs = encoded.shape[1]
         self.dimension = self._outputs * self._columns
-        self._batches = shards.pack(rows, encoded, sizes, self.intercept)
-        self._dtype = rows.dtype
-        self._penalty = rows.new_full((self._columns,), self.l2)
-        if self.intercept and not self._penalises_intercept:
+        self._batches: list[Batch]
+        if isinstance(rows, SparseRows):
+            self._batches = [SparseBatch(rows, encoded, sizes.tolist(), self.intercept)]
+        else:
+            self._batches = dense.pack(rows, encoded, sizes, self.intercept)
+        self._dtype = values.dtype
+        self._penalty = values.new_full((self._columns,), self.l2)
+        if self.intercept and not self.penalize_intercept:
             self._penalty[-1] = 0
 
-    @property
+    @cached_property
     def L(self) -> Tensor:
-        """For each agent here, a Lipschitz constant of its gradient."""
-        return self._curvature[:, 1]
+        weight = self._steepest_loss * self._scale
+        return self._in_agent_order([one.highest(weight, self._penalty) for one in self._batches])
 
-    @property
+    @cached_property
     def mu(self) -> Tensor:
-        """For each agent here, a strong convexity constant of its objective."""
-        return self._curvature[:, 0]
+        if not self.quadratic:  # The loss can be flat, and then only the penalty is left.
+            return self._penalty.min().repeat(len(self.placement.held))
+        bounds = [batch.lowest(self._scale, self._penalty) for batch in self._batches]
+        return self._in_agent_order(bounds)
+
+    @cached_property
+    def l1_weights(self) -> Tensor:
+        weights = self._penalty.new_full((self._outputs, self._columns), self.l1)
+        if self.intercept:
+            weights[:, -1] = 0
+        return weights.flatten()
 
     def zeros(self) -> Tensor:
         return self._penalty.new_zeros(len(self.placement.held), self.dimension)
 
     def gradients(self, x: Tensor) -> Tensor:
-        """Row i is ∇f_i at row i of x, which is [agents, dimension]."""
         if x.requires_grad or x.dtype is not self._dtype:
             x = x.detach().to(self._dtype)
         return self._gradients(x)
 
-    def loss(self, w: Tensor) -> float:
-        """The pooled objective at the single point w."""
-        w = w.detach().to(self._penalty)
+    def hessians(self, x: Tensor) -> Operator:
+        maps = []
+        for batch in self._batches:
+            own = x if len(self._batches) == 1 else x[batch.agents]
+            bend = self._bend(batch.scores(own), batch.targets)
+            maps.append(partial(self._through, batch, bend))
+        return self._by_batch(maps)
+
+    def smooth_loss(self, w: Tensor) -> float:
         [total] = self.placement.ranks.totals(self._total_loss(w))
         return total * self._scale / self.n + self._penalties.dot(w * w).item() / 2
 
+    def loss(self, w: Tensor) -> float:
+        return super().loss(w.detach().to(self._penalty))
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        if (device, dtype) == (self._penalty.device, self._penalty.dtype):
+            return self
+        moved = copy.copy(self)
+        vars(moved).update(
+            L=self.L,  # found in full precision
+            _dtype=dtype,
+            _penalty=self._penalty.to(device, dtype),
+            _batches=[batch.to(device, dtype) for batch in self._batches],
+        )
+        return moved
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own kernels: these point at this problem's memory."""
-        kernels = ("_products", "_penalties", "_gradients", "_moments")
+        kernels = ("l1_weights", "_penalties", "_gradients", "_moments")
         return {name: value for name, value in self.__dict__.items() if name not in kernels}
 
     def _encode(self, targets: Tensor) -> Tensor:
@@ -103,7 +146,7 @@ class Problem(Objective):
         return targets[:, None]
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
-        """[agents, outputs, rows] -> [agents, rows]."""
+        """[groups, outputs, rows] -> [groups, rows]."""
         raise NotImplementedError
 
     def _slopes(self, scores: Tensor, targets: Tensor) -> Tensor:
@@ -117,64 +160,29 @@ class Problem(Objective):
     def _total_loss(self, w: Tensor) -> float:
         """The sum of the losses of this process's rows."""
         total = 0.0
-        for batch, (scores, _) in zip(self._batches, self._products, strict=True):
-            losses = self._losses(scores(w.expand(len(batch.agents), -1)), batch.targets)
+        for batch in self._batches:
+            losses = self._losses(batch.scores(w.expand(len(batch.agents), -1)), batch.targets)
             total += losses.mul_(batch.real).sum().item()
         return total
-
-    def hessians(self, x: Tensor) -> Operator:
-        """v -> the matrix whose row i is ∇²f_i(x_i) v_i."""
-        maps = []
-        for batch, (scores, pull) in zip(self._batches, self._products, strict=True):
-            bend = self._bend(scores(x[batch.agents]), batch.targets)
-            maps.append(partial(self._through, scores, bend, pull))
-        return self._by_batch(maps)
-
-    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
-        """A copy for taking gradients on another device, or in another precision."""
-        if (device, dtype) == (self._penalty.device, self._penalty.dtype):
-            return self
-        moved = copy.copy(self)
-        batches = [
-            replace(
-                batch,
-                agents=batch.agents.to(device),
-                design=batch.design.to(device, dtype),
-                targets=batch.targets.to(device, dtype),
-                real=batch.real.to(device),
-            )
-            for batch in self._batches
-        ]
-        vars(moved).update(_dtype=dtype, _penalty=self._penalty.to(device, dtype), _batches=batches)
-        return moved
 
     @cached_property
     def _penalties(self) -> Tensor:
         return self._penalty.repeat(self._outputs)
 
     @cached_property
-    def _products(self) -> list[tuple[RowProduct, RowProduct]]:
-        """For each batch: from parameters to scores, and from slopes back to parameters."""
-        return [
-            (
-                RowProduct(batch.design.mT, self._outputs, batch.targets.shape),
-                RowProduct(batch.design, self._outputs, (len(batch.agents), -1)),
-            )
-            for batch in self._batches
-        ]
-
-    @cached_property
     def _gradients(self) -> Operator:
         """`gradients`, for an x that needs no conversion."""
-        pairs = zip(self._batches, self._products, strict=True)
-        return self._by_batch([self._gradient_map(batch, *products) for batch, products in pairs])
+        return self._by_batch([self._gradient_map(batch) for batch in self._batches])
 
-    def _gradient_map(self, batch: Batch, scores: Operator, pull: Operator) -> Operator:
-        return partial(self._through, scores, partial(self._slopes, targets=batch.targets), pull)
+    def _gradient_map(self, batch: Batch) -> Operator:
+        return partial(self._through, batch, partial(self._slopes, targets=batch.targets))
 
-    def _through(self, scores: Operator, middle: Operator, pull: Operator, x: Tensor) -> Tensor:
+    def _through(self, batch: Batch, middle: Operator, x: Tensor) -> Tensor:
         """(n/N)·Aᵀ middle(A x) + penalty·x: the form of both a gradient and a Hessian product."""
-        return pull(middle(scores(x))).mul_(self._scale).addcmul_(x, self._penalties)
+        slopes = middle(batch.scores(x))
+        if slopes.numel() < x.numel():  # Scale whichever is shorter.
+            return batch.pull(slopes.mul_(self._scale)).addcmul_(x, self._penalties)
+        return batch.pull(slopes).mul_(self._scale).addcmul_(x, self._penalties)
 
     def _by_batch(self, maps: Sequence[Operator]) -> Operator:
         """One map for all the agents here, from one for each batch."""
@@ -188,12 +196,3 @@ class Problem(Objective):
         for batch, part in zip(self._batches, parts, strict=True):
             whole.index_copy_(0, batch.agents, part)
         return whole
-
-    @cached_property
-    def _curvature(self) -> Tensor:
-        low, high = self._loss_curvature
-        parts = [gram_range(b.design, high * self._scale, self._penalty) for b in self._batches]
-        bounds = self._in_agent_order(parts)
-        if low < high:  # The loss can be flat, and then only the penalty is left.
-            bounds[:, 0] = self._penalty.min()
-        return bounds

@@ -1,26 +1,29 @@
 """Objective: what the solver and `lr="auto"` may ask of a convex problem."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from dlearn.problems.lasso import minimise_with_l1
 from dlearn.problems.optimum import Operator, minimise
 from dlearn.ranks.placement import Placement
 
 
 class Objective(ABC):
-    """The mean of one smooth convex f_i per agent. A matrix has a row for each agent here.
+    """The mean of one smooth convex f_i per agent, plus l1·‖w‖₁.
 
-    With several processes, every rank makes the same calls.
+    A matrix has a row for each agent here. With several processes, every rank makes the same calls.
     """
 
     placement: Placement
     dimension: int  # the number of parameters of one agent
     l2: float  # above 0 it vouches for a single minimiser
+    l1: float = 0.0
     quadratic = False  # whether the Hessians are the same everywhere
+    fault: str | None = None  # what it has seen that might explain a divergence
 
     @abstractmethod
     def zeros(self) -> Tensor:
@@ -35,8 +38,8 @@ class Objective(ABC):
         """v -> the matrix whose row i is ∇²f_i(x_i) v_i."""
 
     @abstractmethod
-    def loss(self, w: Tensor) -> float:
-        """The pooled objective at the single point w."""
+    def smooth_loss(self, w: Tensor) -> float:
+        """The mean of the f_i at the single point w."""
 
     @property
     @abstractmethod
@@ -57,6 +60,46 @@ class Objective(ABC):
         """The number of agents of the job."""
         return self.placement.n
 
+    @property
+    def l1_weights(self) -> Tensor:
+        """The weight of each parameter's absolute value."""
+        return self.zeros()[0] + self.l1
+
+    def check(self, x: Tensor) -> None:  # noqa: B027
+        """Raise if the f_i are not what they must be at x."""
+
+    def notice(self, w: Tensor) -> str | None:
+        """What a user should know of the minimiser w, if anything."""
+        return None
+
+    def loss(self, w: Tensor) -> float:
+        """The pooled objective at the single point w."""
+        penalty = self.l1_weights.dot(w.abs().to(self.l1_weights)).item() if self.l1 else 0.0
+        return self.smooth_loss(w) + penalty
+
+    def prox(self, x: Tensor, lr: Tensor | float) -> Tensor:
+        """Shrink x towards zero, in place, as the l1 penalty does in a step of `lr`."""
+        reach = lr * self.l1_weights
+        return x.sub_(x.clamp(-reach, reach))
+
+    def slope(self, w: Tensor, gradient: Tensor) -> Tensor:
+        """What vanishes at the optimum: the pooled gradient at w, or its prox-gradient map."""
+        if not self.l1:
+            return gradient
+        return (w - self.prox(w - self._safe_step * gradient, self._safe_step)) / self._safe_step
+
+    def pooled_slope(self, x: Tensor, g: Tensor) -> Tensor:
+        """`slope`, from the means of the agents' points and gradients."""
+        gradient = self.placement.mean(g)
+        return self.slope(self.placement.mean(x), gradient) if self.l1 else gradient
+
+    def zeroed(self, x: Tensor) -> Tensor:
+        """x near the optimum, with true zeros wherever a step on the pooled data puts them."""
+        if not self.l1:
+            return x
+        w, step = self.placement.mean(x), self._safe_step
+        return x * (self.prox(w - step * self.pooled(self.gradients, w), step) != 0)
+
     def optimum(self) -> Tensor | None:
         """The minimiser of the pooled objective; None if there is none, or more than one."""
         return self._optimum
@@ -70,15 +113,16 @@ class Objective(ABC):
         return self.placement.mean(per_agent(self.everywhere(w)))
 
     @cached_property
+    def _safe_step(self) -> float:
+        return 1 / (self.placement.mean(self.L).item() or 1)
+
+    @cached_property
     def _optimum(self) -> Tensor | None:
         def hessian(w: Tensor) -> Operator:
             per_agent = self.hessians(self.everywhere(w))
             return lambda v: self.pooled(per_agent, v)
 
-        return minimise(
-            self.loss,
-            lambda w: self.pooled(self.gradients, w),
-            hessian,
-            self.zeros()[0],
-            strongly_convex=self.l2 > 0,
-        )
+        parts = (self.smooth_loss, partial(self.pooled, self.gradients), hessian)
+        if self.l1:
+            return minimise_with_l1(*parts, self.l1_weights, strongly_convex=self.l2 > 0)
+        return minimise(*parts, self.zeros()[0], strongly_convex=self.l2 > 0)

@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from dlearn.errors import InputError, check_number
+from dlearn.problems.batch import Batch
 from dlearn.problems.curvature import gram
+from dlearn.problems.dense import DenseBatch
 from dlearn.problems.kernel import RowProduct
 from dlearn.problems.linear import Operator, Problem
-from dlearn.problems.shards import Batch
 
 MAX_MOMENT_COLUMNS = 256
 
@@ -20,8 +21,7 @@ MAX_MOMENT_COLUMNS = 256
 class Ridge(Problem):
     """Least squares: the loss of a residual r is ½r². See `Problem` for the arguments."""
 
-    _penalises_intercept = False
-    _loss_curvature = (1.0, 1.0)
+    _steepest_loss = 1.0
     quadratic = True
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
@@ -44,31 +44,29 @@ class Ridge(Problem):
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor, float] | None:
         """AᵀA, Aᵀb and ½bᵀb over all rows here, which give the loss without a pass over them."""
-        if self._columns > MAX_MOMENT_COLUMNS:
+        batches = [one for one in self._batches if isinstance(one, DenseBatch)]
+        if self._columns > MAX_MOMENT_COLUMNS or not batches:
             return None
         pairs = [
-            (one.design.flatten(0, 1), (one.targets[:, 0] * one.real).flatten())
-            for one in self._batches
+            (one.design.flatten(0, 1), (one.targets[:, 0] * one.real).flatten()) for one in batches
         ]
         square = torch.stack([a.T @ a for a, _ in pairs]).sum(0)
         cross = torch.stack([b @ a for a, b in pairs]).sum(0)
         return square, cross, sum(b.dot(b).item() for _, b in pairs) / 2
 
-    def _gradient_map(self, batch: Batch, scores: Operator, pull: Operator) -> Operator:
+    def _gradient_map(self, batch: Batch) -> Operator:
         """The gradient is affine. A stored Hessian beats two passes over the rows, unless wide."""
-        agents, rows, columns = batch.design.shape
-        if columns > 2 * rows:
-            return super()._gradient_map(batch, scores, pull)
+        if not isinstance(batch, DenseBatch) or self._columns > 2 * batch.design.shape[1]:
+            return super()._gradient_map(batch)
         at_zero = torch.bmm(batch.targets, batch.design).mul_(-self._scale)
         hessians = gram(batch.design, self._scale, self._penalty)
-        return RowProduct(hessians, 1, (agents, columns), at_zero)
+        return RowProduct(hessians, 1, (len(hessians), self._columns), at_zero)
 
 
 class Huber(Problem):
     """Robust regression: ½r² while |r| ≤ threshold, and threshold·(|r| − threshold/2) beyond."""
 
-    _penalises_intercept = False
-    _loss_curvature = (0.0, 1.0)
+    _steepest_loss = 1.0
 
     def __init__(
         self,
@@ -78,12 +76,13 @@ class Huber(Problem):
         intercept: bool = True,
         *,
         threshold: float = 1.0,
+        l1: float = 0.0,
         process_group: dist.ProcessGroup | None = None,
     ) -> None:
         self.threshold = check_number("threshold", threshold)
         if self.threshold == 0:
             raise InputError("threshold must be above 0")
-        super().__init__(features, targets, l2, intercept, process_group=process_group)
+        super().__init__(features, targets, l2, intercept, l1=l1, process_group=process_group)
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return functional.huber_loss(scores, targets, reduction="none", delta=self.threshold)[:, 0]

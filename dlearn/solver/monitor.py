@@ -1,7 +1,7 @@
 """Measures a convex run, and decides when it has converged or diverged."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,13 +25,26 @@ def next_history(step: int) -> int:
     return next_record(step, per_doubling=2, spacing=256)
 
 
+class Position(NamedTuple):
+    centre: Tensor  # the agents' mean
+    spread: float  # their root mean square distance from it
+
+    def residual(self, optimum: Tensor | None) -> float | None:
+        """‖x − x*‖ / ‖x*‖, which splits into the agents' spread and their mean's distance."""
+        if optimum is None:
+            return None
+        optimum = optimum.to(self.centre.device)
+        distance = math.hypot(self.spread, _length(self.centre - optimum))
+        return distance / (_length(optimum) or 1)
+
+
 class Monitor:
     """Gradients are measured relative to those at the start, and disagreement relative to x."""
 
-    def __init__(self, problem: Objective, g: Tensor, tol: float, optimum: Tensor | None) -> None:
-        self._problem, self._tol, self._optimum = problem, tol, optimum
+    def __init__(self, problem: Objective, x: Tensor, g: Tensor, tol: float) -> None:
+        self._problem, self._tol = problem, tol
         self._first_size = problem.placement.norms(g)[0] / math.sqrt(problem.n)
-        self._first_norm = _length(problem.placement.mean(g))
+        self._first_norm = _length(problem.pooled_slope(x, g))
         # Agents whose gradients cancel to rounding are at the optimum, however small `tol` is.
         self._noise = 8 * torch.finfo(g.dtype).eps * self._first_size
         self._checked = (0, math.inf)
@@ -40,18 +53,21 @@ class Monitor:
 
     def look(self, x: Tensor, g: Tensor) -> str | None:
         """Measure the run, and return "converged" or "diverged" if it is over."""
-        problem = self._problem
-        self._centre, self._mean_gradient = problem.placement.mean(x), problem.placement.mean(g)
-        self._spread, size, gradient_size = problem.placement.norms(x - self._centre, x, g)
-        self._consensus = self._spread / size if size else 0.0
+        problem, placement = self._problem, self._problem.placement
+        centre = placement.mean(x)
+        self._slope = problem.slope(centre, placement.mean(g))
+        spread, size, gradient_size = placement.norms(x - centre, x, g)
+        self.position = Position(centre, spread / math.sqrt(problem.n))
+        self._consensus = spread / size if size else 0.0
         limit = DIVERGED * self._first_size * math.sqrt(problem.n)
         if not (gradient_size <= limit and math.isfinite(size)):
             return "diverged"
         if self._tol == 0:
             return None
-        self._error = max(self._relative(self._mean_gradient), self._consensus)
+        self._error = max(self._relative(self._slope), self._consensus)
         if self._error <= self._tol:  # So far each agent's gradient was taken at its own point.
-            self._error = self._relative(problem.pooled(problem.gradients, self._centre))
+            gradient = problem.pooled(problem.gradients, centre)
+            self._error = self._relative(problem.slope(centre, gradient))
         return "converged" if self._error <= self._tol else None
 
     def plan(self, step: int) -> None:
@@ -68,21 +84,15 @@ class Monitor:
         return step in (self._checked[0], self.next_check)
 
     def metrics(self, tracker: Tensor | None) -> Metrics:
-        """What the last look saw, with the loss, the residual and the tracking error."""
-        problem, residual, tracking = self._problem, None, None
-        if self._optimum is not None:
-            # ‖x − x*‖² splits into the agents' spread and their mean's distance.
-            offset, start = _length(self._centre - self._optimum), _length(self._optimum)
-            distance = math.hypot(self._spread / math.sqrt(problem.n), offset)
-            residual = distance / start if start else distance
+        """What the last look saw, with the loss and the tracking error."""
+        problem, tracking = self._problem, None
         if tracker is not None:
             # The trackers are a step behind g, and their mean is that step's mean gradient.
             [spread] = problem.placement.norms(tracker - problem.placement.mean(tracker))
             tracking = spread / math.sqrt(problem.n) / (self._first_size or 1)
         return {
-            "residual": residual,
-            "loss": problem.loss(self._centre),
-            "gradient_norm": _length(self._mean_gradient) / (self._first_norm or 1),
+            "loss": problem.loss(self.position.centre),
+            "gradient_norm": _length(self._slope) / (self._first_norm or 1),
             "consensus_error": self._consensus,
             "tracking_error": tracking,
         }

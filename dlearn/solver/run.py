@@ -12,10 +12,11 @@ from dlearn.optim.engine import Engine
 from dlearn.optim.saved_state import Rows
 from dlearn.problems.objective import Objective
 from dlearn.ranks.wire import DEFAULT_TIMEOUT
-from dlearn.solver.monitor import Metrics, Monitor
+from dlearn.solver.monitor import Metrics, Monitor, Position
 from dlearn.solver.subclass import ThroughOptimizer
 from dlearn.stepsize.auto import AutoSteps
 from dlearn.stepsize.given import Spread, read_steps
+from dlearn.stepsize.momentum import Move
 from dlearn.stepsize.theorem import theorem_step
 from dlearn.stepsize.watchdog import Verdict
 from dlearn.topology import Topology
@@ -49,17 +50,17 @@ class ConvexRun:
 
         self.step = 0
         self.status: str | None = None
-        self._objective = objective = problem.to(device or problem.zeros().device, dtype)
+        self.objective = objective = problem.to(device or problem.zeros().device, dtype)
         self.x = objective.zeros()
         self._g = objective.gradients(self.x)
         self._auto: AutoSteps | None = None
-        if isinstance(lr, str) and lr == "auto":
-            network = topology.network
+        given = _given_steps(lr, problem, topology)
+        if given is None or algorithm.extrapolates:
+            network = algorithm.mixing(topology.network)
             model = algorithm.step_model(network)
-            self._auto = AutoSteps(
-                objective, problem.L, model, network, self._spread, self.x, self._g
-            )
-        self._base_steps = self._auto.steps if self._auto else _fixed_steps(lr, problem, topology)
+            self._auto = AutoSteps(objective, model, network, self._spread, self.x, self._g, given)
+            given = self._auto.steps
+        self._base_steps = given
 
         self._driver: Engine | ThroughOptimizer
         if algorithm.__module__.startswith("dlearn."):  # Ours use nothing of a torch optimizer.
@@ -70,18 +71,24 @@ class ConvexRun:
                 algorithm, topology, problem.placement, self.x, self.step_sizes, timeout
             )
             self.engine = self._driver.engine
+        if objective.l1:
+            self.engine.prox = objective.prox
         self._apply_steps()
         self._sound = self._snapshot() if self._auto else {}
 
-        optimum = problem.optimum() if residual else None
-        optimum = None if optimum is None else optimum.to(self.x.device)
-        self._monitor = Monitor(objective, self._g, tol, optimum)
+        self._optimum = problem.optimum if residual else None
+        self._monitor = Monitor(objective, self.x, self._g, tol)
         self._look()
 
     @property
     def step_sizes(self) -> Tensor:
         """Those of the latest step, for every agent of the job."""
         return self._spread.apply(self._base_steps, max(self.step - 1, 0))
+
+    @property
+    def position(self) -> Position:
+        """Where the agents stood when they were last measured."""
+        return self._monitor.position
 
     @property
     def backoffs(self) -> int:
@@ -93,17 +100,22 @@ class ConvexRun:
         """How many Hessian-vector products `lr="auto"` has cost each agent."""
         return self._auto.products if self._auto else 0
 
+    def answer(self) -> Tensor:
+        """Each agent's estimate of the optimum."""
+        x = self.engine.answer(self.x)
+        return self.objective.zeroed(x) if self.status == "converged" else x
+
     def advance(self, until: int) -> None:
         """Step on to `until`, unless the run ends sooner."""
         auto = self._auto
         with torch.inference_mode(), np.errstate(all="ignore"):  # Divergence gets its own words.
             while self.status is None and self.step < until:
-                stop = min(until, self._monitor.next_check, auto.next_review if auto else until)
-                self._take_steps(stop - self.step - 1)
-                previous = self.x
+                review = auto.next_review(self.step) if auto else until
+                self._take_steps(min(until, self._monitor.next_check, review) - self.step - 1)
+                start = self.x
                 self._take_steps(1)
-                if auto and self.step == auto.next_review:
-                    self._review(auto, previous)
+                if auto and self.step == review:
+                    self._review(auto, start)
                 if self.step == self._monitor.next_check:
                     self._look()
 
@@ -112,10 +124,12 @@ class ConvexRun:
         """The metrics at this step. Measuring changes no later iterate."""
         if self._looked_at != self.step:
             self._look()
+        optimum = self._optimum() if self._optimum else None
         return {
             "step": self.step,
             "gossip_rounds": self.engine.traffic.rounds,
             "bytes_sent": self.engine.traffic.bytes_sent,
+            "residual": self.position.residual(optimum),
             **self._monitor.metrics(self.engine.state["algorithm"].get("y")),
         }
 
@@ -135,14 +149,14 @@ class ConvexRun:
     def restore(self, rows: Rows, shared: dict[str, Any]) -> None:
         rows = {name: matrix.to(self.x) for name, matrix in rows.items()}
         self.step, self._base_steps = shared["step"], shared["base_steps"]
-        held = self._objective.placement.held
+        held = self.objective.placement.held
         self._driver.load_state_dict(saved_state.attach_rows(rows, shared["optimizer"], held))
         self._apply_steps()
         self._monitor.load_state_dict(shared["monitor"], self.step)
         self.x = rows["x"]
-        self._g = self._objective.gradients(self.x)
+        self._g = self.objective.gradients(self.x)
         if self._auto:
-            self._auto.load_state_dict(shared["auto"])
+            self._auto.load_state_dict(shared["auto"], self.x)
             self._sound = {
                 name.removeprefix(SOUND): matrix
                 for name, matrix in rows.items()
@@ -152,11 +166,13 @@ class ConvexRun:
 
     def _take_steps(self, count: int) -> None:
         """The hot loop. Each gradient flushes the cache, so every line here costs microseconds."""
-        gradients, advance = self._objective.gradients, self._driver.advance
-        redraw = self._spread.redraw
+        gradients, advance = self.objective.gradients, self._driver.advance
+        redraw, momentum = self._spread.redraw, self._auto.momentum if self._auto else None
         for _ in range(count):
             if redraw:
                 self._apply_steps()
+            if momentum:
+                self._driver.set_momentum(momentum.at(self.step))
             self.x = advance(self.x, self._g)
             self._g = gradients(self.x)
             self.step += 1
@@ -165,18 +181,22 @@ class ConvexRun:
         self._driver.set_steps(self._spread.apply(self._base_steps, self.step), self.x)
 
     def _look(self) -> None:
-        status, self._looked_at = self._monitor.look(self.x, self._g), self.step
+        status, self._looked_at = self._monitor.look(self.engine.answer(self.x), self._g), self.step
         if status == "converged" and not self._monitor.checks_at(self.step):
             status = None  # Where a run ends must not depend on where it was measured or saved.
         if status == "diverged" and self._auto and not self._auto.exhausted:
             status = None  # The next review will take the run back.
+        if status == "converged":
+            self.objective.check(self.x)
         self.status = status
         if self.step == self._monitor.next_check:
             self._monitor.plan(self.step)
 
-    def _review(self, auto: AutoSteps, previous: Tensor) -> None:
-        verdict = auto.review(self.step, self.x, self._g, previous, self._sound["x"])
+    def _review(self, auto: AutoSteps, start: Tensor) -> None:
+        move = Move(start, self.engine.answer(self.x), self.x)
+        verdict = auto.review(self.step, move, self._g, self._sound["x"])
         if verdict is Verdict.SOUND:
+            self._sound.clear()  # first, or two snapshots would be in memory at once
             self._sound = self._snapshot()
         elif verdict is Verdict.UNSTABLE:
             self.engine.restore(self._sound)
@@ -189,9 +209,12 @@ class ConvexRun:
         return {**self.engine.snapshot(), "x": self.x, "g": self._g}
 
 
-def _fixed_steps(lr: Any, problem: Objective, topology: Topology) -> Tensor:
+def _given_steps(lr: Any, problem: Objective, topology: Topology) -> Tensor | None:
+    """None for "auto"."""
     if not isinstance(lr, str):
         return read_steps(lr, topology.n)
+    if lr == "auto":
+        return None
     if lr == "theorem":
         return read_steps(theorem_step(problem, topology), topology.n)
     raise InputError(f"lr must be 'auto', 'theorem', a number or one per agent; got {lr!r}")
@@ -203,6 +226,11 @@ def _check_match(problem: Any, topology: Topology, algorithm: Any) -> None:
     if not (isinstance(algorithm, type) and issubclass(algorithm, DecentralizedOptimizer)):
         raise TypeError(f"algorithm must be a class such as dlearn.ATCDIGing, got {algorithm!r}")
     algorithm.check_topology(topology)
+    if problem.l1 and not algorithm.accepts_l1:
+        raise InputError(
+            f"{algorithm.__name__} cannot reach the optimum of a problem with l1 exactly. Use "
+            "FastATCDIGing or ATCDIGing (algorithm=fast_atc_diging or atc_diging)."
+        )
     if problem.n != topology.n:
         hint = " If other ranks hold the rest, give the problem a process_group."
         raise InputError(

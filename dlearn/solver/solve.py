@@ -1,8 +1,8 @@
 """`solve`: a convex problem and a topology in, the agents' solutions out."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from dlearn.errors import check_count
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer
 from dlearn.problems.objective import Objective
-from dlearn.solver.advice import advice
+from dlearn.solver.advice import SlowRunNotice, advice
 from dlearn.solver.monitor import next_history
 from dlearn.solver.run import ConvexRun
 from dlearn.topology import Topology
@@ -18,16 +18,42 @@ from dlearn.topology import Topology
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+History = dict[str, list[Any]]
+
+
+class _OnDemand:
+    """A dataclass field that may be given as a function, which is called when it is first read."""
+
+    def __get__(self, result: Any, owner: type) -> History:
+        if result is None:
+            raise AttributeError  # This tells `dataclass` that the field has no default.
+        if callable(vars(result)["history"]):
+            vars(result)["history"] = vars(result)["history"]()
+        return vars(result)["history"]
+
+    def __set__(self, result: Any, history: History | Callable[[], History]) -> None:
+        vars(result)["history"] = history
+
+
+@dataclass(frozen=True, repr=False)
 class Result:
     """What `solve` returns."""
 
-    x: Tensor = field(repr=False)  # [agents of this process, parameters]
+    x: Tensor  # [agents of this process, parameters]
     status: str  # "converged", "max_steps" or "diverged"
     steps: int
     gossip_rounds: int
-    step_sizes: list[float] = field(repr=False)  # of every agent, at the end
-    history: dict[str, list[Any]] = field(repr=False)  # each metric, at the steps in "step"
+    step_sizes: list[float]  # of every agent, at the end
+    # Each metric, at the steps in "step". Its residuals need the pooled optimum, which can cost
+    # more than the run did.
+    history: _OnDemand = _OnDemand()
+
+    def __repr__(self) -> str:
+        counts = f"steps={self.steps}, gossip_rounds={self.gossip_rounds}"
+        return f"Result(status={self.status!r}, {counts})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "history": self.history}
 
 
 def solve(
@@ -70,21 +96,29 @@ def solve(
         seed=seed,
         lr_spread=lr_spread,
         lr_redraw=lr_redraw,
+        residual=False,
     )
-    records = [run.measure()]
+    records, positions = [run.measure()], [run.position]
+    slow_run = SlowRunNotice(run, tol)
     while run.status is None and run.step < steps:
         run.advance(min(next_history(run.step), steps))
         records.append(run.measure())
+        positions.append(run.position)
+        slow_run.check()
 
-    status = run.status or "max_steps"
+    def history() -> History:
+        columns = {name: [record[name] for record in records] for name in records[0]}
+        return {**columns, "residual": [one.residual(problem.optimum()) for one in positions]}
+
+    status, ranks = run.status or "max_steps", problem.placement.ranks
     message = advice(run, status, lr, tol)
-    if message and problem.placement.ranks.rank == 0:
+    if message and ranks.rank == 0:
         log.warning("%s", message)
     return Result(
-        x=run.x.clone(),
+        x=run.answer().clone(),
         status=status,
         steps=run.step,
         gossip_rounds=run.engine.traffic.rounds,
         step_sizes=run.step_sizes.tolist(),
-        history={name: [record[name] for record in records] for name in records[0]},
+        history=history if ranks.size == 1 else history(),  # All ranks must take part in it.
     )

@@ -44,6 +44,10 @@ class ThroughOptimizer:
         self._optimizer.step_sizes = steps
         self._optimizer.prepared_engine()
 
+    def set_momentum(self, momentum: float) -> None:
+        self._optimizer.param_groups[0]["momentum"] = momentum
+        self._optimizer.prepared_engine()
+
     def advance(self, x: Tensor, g: Tensor) -> Tensor:
         if not self._has_own_step:
             return self.engine.advance(x, g)

@@ -22,10 +22,16 @@ class StepModel(ABC):
 
     # If not, the steps are planned once, for the global bounds.
     follows_curvature = True
+    accelerated = False  # whether the algorithm needs a momentum
+    agile = False  # whether it bears restarts, and a new momentum every few steps
 
     @abstractmethod
     def plan(self, curvature: Curvature, room: float) -> Plan:
         """The fastest steps that stay stable when they are made `room` times longer."""
+
+    def momentum(self, lowest: float, steps: np.ndarray) -> float:
+        """The β for these steps, where the flattest direction has the curvature `lowest`."""
+        return 0.0
 
 
 def snap(values: np.ndarray | float) -> np.ndarray:

@@ -35,8 +35,14 @@ class UnequalSteps(EqualSteps):
         return 2 / max(loop_gain(self._feedback, shares, local, pooled), pooled)
 
 
-def loop_gain(feedback: np.ndarray, shares: np.ndarray, local: np.ndarray, pooled: float) -> float:
-    """A bound on the largest eigenvalue of B·S·B·H, where B is `feedback` and keeps the mean.
+def loop_gain(
+    feedback: np.ndarray,
+    shares: np.ndarray,
+    local: np.ndarray,
+    pooled: float,
+    keeps_mean: bool = True,
+) -> float:
+    """A bound on the largest eigenvalue of B·S·B·H, where B is `feedback`.
 
     S is the diagonal of `shares`. Of the Hessians H only the largest eigenvalues are known: each
     agent's `local` one, and the `pooled` one of their mean.
@@ -51,5 +57,6 @@ def loop_gain(feedback: np.ndarray, shares: np.ndarray, local: np.ndarray, poole
     bounds = [
         np.linalg.eigvalsh((loop - part / len(local)) * stiffness)[-1] + part * pooled
         for part in (0, 0.25, 0.5, 0.75, 1)
+        if keeps_mean or part == 0
     ]
     return float(snap(min(bounds)))

@@ -31,15 +31,20 @@ class Watchdog:
         """Wait as long as an error that loses this share per step takes to shrink 20 times."""
         self.patience = 16 + 3 / decay
 
-    def judge(self, step: int, speed: float, distance: float, noise: float) -> Verdict:
-        """`distance` is from the last sound point, and `noise` the speed of mere rounding."""
+    def judge(
+        self, step: int, speed: float, distance: float, noise: float, inertia: float = 1
+    ) -> Verdict:
+        """`distance` is from the last sound point, and `noise` the speed of mere rounding.
+
+        Momentum may carry the agents `inertia` times as far as their speed, and swing for as long.
+        """
         waited = step - self.since
         pace = distance / waited
-        if not (speed <= WILD_STEP * self.calmest and pace <= WILD_MEAN * self.calmest):
+        if not (speed <= WILD_STEP * self.calmest and pace <= WILD_MEAN * inertia * self.calmest):
             verdict = Verdict.UNSTABLE
         elif speed <= max(CALMER * self.calmest, noise):
             verdict, self.calmest = Verdict.SOUND, max(speed, noise)
-        elif waited < self.patience:
+        elif waited < self.patience + inertia / 2:
             return Verdict.UNDECIDED
         else:
             verdict = Verdict.SOUND if pace > STRAIGHT * speed else Verdict.UNSTABLE

@@ -10,12 +10,20 @@ from torch import Tensor
 from dlearn.topology.spectrum import Spectrum
 
 
+def enough_rounds(delta: float) -> int:
+    return math.ceil(1 / math.sqrt(1 - delta) - 1e-9)
+
+
 @dataclass(frozen=True)
 class Chebyshev:
-    """The polynomial of degree `rounds` that is 1 at 1 and smallest on the spectrum of W."""
+    """The polynomial of degree `rounds` that is 1 at 1 and smallest on the spectrum of W.
+
+    If `positive`, it is blended with the identity just enough to have no negative eigenvalue.
+    """
 
     rounds: int
     base: Spectrum
+    positive: bool = False
 
     @property
     def _centre(self) -> float:
@@ -26,11 +34,17 @@ class Chebyshev:
         return (self.base.highest - self._centre) / (1 - self._centre)
 
     @property
-    def spectrum(self) -> Spectrum:
+    def _ripple(self) -> float:
         if self._radius <= 0:
-            return Spectrum(0.0, 0.0)
-        delta = 1 / math.cosh(min(self.rounds * math.acosh(1 / self._radius), 700))
-        return Spectrum(-delta, delta)
+            return 0.0
+        return 1 / math.cosh(min(self.rounds * math.acosh(1 / self._radius), 700))
+
+    @property
+    def spectrum(self) -> Spectrum:
+        ripple = self._ripple
+        return (
+            Spectrum(0.0, 2 * ripple / (1 + ripple)) if self.positive else Spectrum(-ripple, ripple)
+        )
 
     def disagreement(self, gossip: Callable[[Tensor], Tensor], first_round: Tensor) -> Tensor:
         """(I − polynomial(W)) x, from `first_round` = (I − W) x and the remaining rounds.
@@ -44,4 +58,4 @@ class Chebyshev:
             weight = 1 / (1 - radius**2 * weight / 4)
             centred = gossip(latest).lerp_(latest, 1 - stretch)
             older, latest = latest, centred.add_(first).lerp_(older, 1 - weight)
-        return latest
+        return latest.div_(1 + self._ripple) if self.positive else latest

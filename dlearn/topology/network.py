@@ -43,6 +43,7 @@ class Network:
     graphs: tuple[Graph, ...]
     outages: tuple[Outage, ...] = ()
     chebyshev: Chebyshev | None = None
+    repeats: int = 1  # plain rounds in one mix, each with the next weights
 
     @property
     def n(self) -> int:
@@ -71,7 +72,7 @@ class Network:
     @cached_property
     def rounds(self) -> int:
         """Gossip rounds in one mix."""
-        return self.chebyshev.rounds if self.chebyshev else 1
+        return self.chebyshev.rounds if self.chebyshev else self.repeats
 
     @cached_property
     def period(self) -> int:
@@ -89,7 +90,7 @@ class Network:
         return graph.links.matrix(graph.rule(graph.links, up))
 
     def matrix(self, step: int) -> torch.Tensor:
-        """The weights of one whole mix at `step`, dense."""
+        """The weights of one round, or one Chebyshev mix, at `step`: dense."""
         weights = torch.from_numpy(self.weights(step).toarray())
         if not self.chebyshev:
             return weights
@@ -111,7 +112,7 @@ class Network:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        """Of one whole mix; for weights that change, of their average."""
+        """Of one round, or one Chebyshev mix; for weights that change, of their average."""
         if self.chebyshev:
             return self.chebyshev.spectrum
         if self.complete:

@@ -13,7 +13,7 @@ import torch
 
 from dlearn.errors import InputError, check_count, check_number
 from dlearn.topology import families
-from dlearn.topology.chebyshev import Chebyshev
+from dlearn.topology.chebyshev import Chebyshev, enough_rounds
 from dlearn.topology.graph import CompleteGraph, Graph
 from dlearn.topology.links import Links, check_connected, sorted_nodes
 from dlearn.topology.network import Network, Outage
@@ -276,7 +276,7 @@ class Topology:
         if not network.static or not network.symmetric or network.chebyshev:
             raise InputError(f"only a plain, static, undirected graph can be accelerated: {self}")
         if rounds == "auto":
-            rounds = math.ceil(1 / math.sqrt(1 - self.delta) - 1e-9)
+            rounds = enough_rounds(self.delta)
         chebyshev = Chebyshev(check_count("rounds", rounds), network.spectrum)
         name = f"{self._name}, {chebyshev.rounds} Chebyshev rounds"
         return self._assemble(name, replace(network, chebyshev=chebyshev), self.nodes)

@@ -7,7 +7,8 @@ from support import EXACT
 
 from dlearn import ATCDIGing, Topology
 from dlearn.problems import Logistic
-from dlearn.stepsize.curvature import CurvatureMeter, extremes
+from dlearn.problems.lanczos import extremes
+from dlearn.stepsize.curvature import CurvatureMeter
 from dlearn.stepsize.watchdog import Verdict, Watchdog
 
 
@@ -62,13 +63,13 @@ def test_curvature_near_the_optimum_is_the_hessians_and_not_the_bound():
     features = rng.standard_normal((3, 40, 4)) * [1, 2, 3, 4]
     problem = Logistic(features, features.sum(2) > 0, l2=0.01, intercept=False)
     zero, x = torch.zeros(3, 4).double(), problem.optimum().repeat(3, 1) + 1e-3
-    found = CurvatureMeter(problem, problem.L, problem.gradients(zero)).measure(
-        x, problem.gradients(x)
-    )
+    found = CurvatureMeter(problem, zero, problem.gradients(zero)).measure(x, problem.gradients(x))
     bends = 0.25 / np.cosh(features @ x[0].numpy() / 2) ** 2
     hessians = np.einsum("ar,ari,arj->aij", bends, features, features) / 40 + 0.01 * np.eye(4)
     np.testing.assert_allclose(found.local, np.linalg.eigvalsh(hessians)[:, -1], rtol=0.012)
-    np.testing.assert_allclose(found[1:], np.linalg.eigvalsh(hessians.mean(0))[[0, -1]], rtol=0.012)
+    np.testing.assert_allclose(
+        found[1:3], np.linalg.eigvalsh(hessians.mean(0))[[0, -1]], rtol=0.012
+    )
     assert (found.local < problem.L.numpy() / 3).all()
 
 

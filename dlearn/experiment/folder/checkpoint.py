@@ -25,8 +25,8 @@ def save(folder: Path, rows: Rows, shared: dict[str, Any], ranks: Ranks) -> None
         rows = {name: torch.cat([part[name] for part in parts]) for name in rows if parts}
     with ranks.together():
         if ranks.rank == 0:
-            content = storage.to_bytes({"version": storage.VERSION, "rows": rows, "shared": shared})
-            storage.write_bytes(folder / LATEST, content, previous=folder / PREVIOUS)
+            content = {"version": storage.VERSION, "rows": rows, "shared": shared}
+            storage.write_tensors(folder / LATEST, content, previous=folder / PREVIOUS)
 
 
 def load(
@@ -37,6 +37,8 @@ def load(
         content = _read(folder, identity) if ranks.rank == 0 else None
     if not ranks.gather(content is not None)[0]:
         return None
+    if content and ranks.size == 1:
+        return content["rows"], content["shared"]
     blocks = ranks.gather([held.start, held.stop])
     rows = [_packed(content["rows"], slice(*block)) for block in blocks] if content else []
     shared = [storage.to_bytes(content["shared"])] * ranks.size if content else []

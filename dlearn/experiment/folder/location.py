@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from dlearn.errors import InputError
 from dlearn.experiment.folder import storage
-from dlearn.experiment.settings.config import Config
+from dlearn.experiment.settings.config import Config, completed
 
 CONFIG = "config.json"
 SUMMARY = "summary.json"
@@ -23,7 +23,7 @@ def read_config(folder: Path) -> Config:
     config = storage.read_json(folder / CONFIG, "config")["config"]
     if not isinstance(config, dict):
         raise InputError(f"{folder / CONFIG} is damaged: it holds no settings")
-    return config
+    return completed(config)
 
 
 def status(folder: Path) -> str | None:
@@ -38,7 +38,7 @@ def find_restarted(target: Path, by_default: bool, launch: str, config: Config) 
     for folder in sorted(target.iterdir(), reverse=True) if by_default else [target]:
         with suppress(InputError, OSError):
             stored: dict[str, Any] = storage.read_json(folder / CONFIG, "config")
-            same = config["resume"] or stored["config"] == config
+            same = config["resume"] or completed(stored["config"]) == config
             if stored.get("launch") == launch and same:
                 return folder.resolve()
     return None

@@ -5,22 +5,41 @@ import json
 import math
 import os
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
-from dlearn.errors import InputError
+from dlearn.errors import InputError, is_out_of_memory
 
 VERSION = 1
 
 
-def write_bytes(path: Path, content: bytes, previous: Path | None = None) -> None:
+def write_bytes(path: Path, content: bytes) -> None:
+    with _replacing(path) as file:
+        file.write(content)
+
+
+def write_tensors(path: Path, content: Any, previous: Path | None = None) -> None:
+    """Straight to the disk, since a copy in memory could be as large as the run itself."""
+    with _replacing(path, previous) as file:
+        try:
+            torch.save(content, file)
+        except RuntimeError as error:  # Torch hides a failed write behind its own complaint.
+            if isinstance(error.__context__, OSError):
+                raise error.__context__ from None
+            raise
+
+
+@contextmanager
+def _replacing(path: Path, previous: Path | None = None) -> Iterator[BinaryIO]:
     """Replace `path` in one move. What it held goes to `previous`, if that is given."""
     draft = path.with_name(f".{path.name}.part")
     try:
         with open(draft, "wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if previous and path.exists():
@@ -78,14 +97,16 @@ def from_bytes(content: bytes) -> Any:
 
 
 def read_tensors(path: Path, remedy: str) -> Any:
-    content = path.read_bytes()
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            intact = archive.testzip() is None  # torch.load does not check these sums
-        if intact:
-            return from_bytes(content)
-    except Exception:  # Damage shows as almost any error of zipfile, pickle or torch.
-        pass
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                intact = archive.testzip() is None  # torch.load does not check these sums
+            if intact:
+                file.seek(0)
+                return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # Damage shows as almost any error of zipfile, pickle or torch.
+            if is_out_of_memory(error):
+                raise
     raise InputError(f"{path} is damaged, or holds more than tensors and plain values. {remedy}")
 
 

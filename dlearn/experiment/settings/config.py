@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from omegaconf import OmegaConf
+
 from dlearn.errors import InputError, check_count, check_number
 
 Config = dict[str, Any]
@@ -15,10 +17,47 @@ PACKAGE = Path(__file__).resolve().parents[2]
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 
 # Where things are. Fingerprints guard what the files hold.
-PLACES = ("data.path", "data.root", "data.download", "topology.path", "topology.graphs", "device")
+PLACES = (
+    "data.path",
+    "data.test_path",
+    "data.root",
+    "data.download",
+    "topology.path",
+    "topology.graphs",
+    "device",
+)
 CHANGEABLE = (*PLACES, "steps", "tol", "checkpoint_every", "log_every", "timeout", "resume")
-SWITCHES = ("lr_redraw", "topology.directed", "problem.intercept", "data.download")
+SWITCHES = (
+    "lr_redraw",
+    "topology.directed",
+    "problem.intercept",
+    "problem.penalize_intercept",
+    "data.download",
+    "data.standardize",
+    "topology.largest_component",
+)
 CHOICES = {"dtype": (None, "float32", "float64"), "schedule": ("constant", "linear", "cosine")}
+# What version 1 lacks. The defaults of these keys must keep its results.
+LATER_SETTINGS: Config = {}
+LATER_IN_GROUPS = {
+    "data": {"standardize", "test_path"},
+    "problem": {"l1", "penalize_intercept"},
+    "topology": {"largest_component"},
+}
+
+
+def completed(stored: Config) -> Config:
+    """Stored settings, with defaults for those that came after the release that wrote them."""
+    config = {**copy.deepcopy(LATER_SETTINGS), **copy.deepcopy(stored)}
+    for group, defaults in LATER_IN_GROUPS.items():
+        own = config.get(group)
+        if not isinstance(own, dict):
+            continue
+        choice = CONF / group / f"{own.get('name')}.yaml"
+        offered: Any = OmegaConf.load(choice) if choice.is_file() else {}
+        for key in defaults & set(offered):
+            own.setdefault(key, offered[key])
+    return config
 
 
 def checked(config: Config) -> Config:
@@ -35,13 +74,19 @@ def checked(config: Config) -> Config:
     check_number("momentum", config["momentum"], below=1)
     check_number("timeout", config["timeout"], 1e-3, 1e6)
     for key, value in flatten(config).items():
-        if key in SWITCHES and not isinstance(value, bool):
+        is_unset = value is None and key == "problem.penalize_intercept"
+        if key in SWITCHES and not (isinstance(value, bool) or is_unset):
             raise InputError(f"{key} must be true or false, got {value!r}")
     for key, allowed in CHOICES.items():
         if config[key] not in allowed:
             names = ", ".join(filter(None, allowed))
             raise InputError(f"{key} must be one of {names}; got {config[key]!r}")
-    for group, key in (("data", "path"), ("data", "root"), ("topology", "path")):
+    for group, key in (
+        ("data", "path"),
+        ("data", "test_path"),
+        ("data", "root"),
+        ("topology", "path"),
+    ):
         if config[group].get(key) is not None:
             config[group][key] = _absolute(config[group][key])
     graphs = config["topology"].get("graphs")

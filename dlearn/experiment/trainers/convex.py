@@ -15,9 +15,10 @@ from dlearn.experiment.trainers.interface import Metrics, target_moments, test_m
 from dlearn.experiment.trainers.theorem import theorem_report
 from dlearn.problems import Huber, Logistic, Ridge, Softmax
 from dlearn.ranks import Ranks
-from dlearn.solver.advice import advice
+from dlearn.solver.advice import SlowRunNotice, advice
 from dlearn.solver.monitor import next_record
 from dlearn.solver.run import ConvexRun
+from dlearn.sparse import SparseRows
 from dlearn.topology import Topology
 
 PROBLEMS = {"ridge": Ridge, "huber": Huber, "logistic": Logistic, "softmax": Softmax}
@@ -50,14 +51,15 @@ class ConvexTrainer(ConvexRun):
         if data.classes is None and settings.get("intercept", True):
             mean, scale = target_moments(data, ranks)
             self._offset = mean if abs(mean) > MAX_OFFSET * scale else 0.0
-        features = _by_agent(data.features.flatten(1), data.sizes)
+        features = _by_agent(data.features, data.sizes)
         targets = _by_agent(data.targets - self._offset, data.sizes)
         self.problem = PROBLEMS[name](features, targets, **settings, process_group=ranks.group)
         dtype = getattr(torch, config["dtype"] or "float64")
         default_tol = 1e-8 if dtype == torch.float64 else 1e-5
         self.tol = default_tol if config["tol"] is None else config["tol"]
         self.steps = 100_000 if config["steps"] is None else config["steps"]
-        self.title = f"{name}, l2 = {self.problem.l2:g}, {self.problem.dimension:,} parameters"
+        l1 = f", l1 = {self.problem.l1:g}" if self.problem.l1 else ""
+        self.title = f"{name}, l2 = {self.problem.l2:g}{l1}, {self.problem.dimension:,} parameters"
         self._config, self._data, self._ranks = config, data, ranks
         work = sum(ranks.gather(len(data.targets))) * self.problem.dimension
         super().__init__(
@@ -74,6 +76,7 @@ class ConvexTrainer(ConvexRun):
             dtype=dtype,
             timeout=config["timeout"],
         )
+        self._slow_run = SlowRunNotice(self, self.tol)
 
     def next_record(self, step: int) -> int:
         """Of the steps that are measured anyway, about 24 per doubling."""
@@ -83,16 +86,20 @@ class ConvexTrainer(ConvexRun):
         return record
 
     def measure(self) -> Metrics:
-        weight, bias = self._average()
+        metrics = super().measure()
+        self._slow_run.check()
+        weight, bias = self._split(self.position.centre)
 
-        def predict(rows: Tensor) -> Tensor:
+        def predict(rows: Tensor | SparseRows) -> Tensor:
+            if isinstance(rows, SparseRows):
+                return rows @ weight.T + bias
             return torch.addmm(bias, rows.flatten(1).double(), weight.T)
 
-        return {**super().measure(), **test_metric([predict], self._data, self._ranks)}
+        return {**metrics, **test_metric([predict], self._data, self._ranks, linear=True)}
 
     def export(self) -> tuple[nn.Module, dict[str, Any]]:
         """The standardisation is folded in, so the model takes features in the user's units."""
-        weight, bias = self._average()
+        weight, bias = self._split(self.problem.placement.average(self.answer()))
         outputs, inputs = weight.shape
         fitted = self._data.preprocessing
         mean, scale = (  # For images they are per channel.
@@ -110,13 +117,15 @@ class ConvexTrainer(ConvexRun):
     def verdict(self, status: str) -> str | None:
         return advice(self, status, self._config["lr"], self.tol)
 
-    def _average(self) -> tuple[Tensor, Tensor]:
+    def _split(self, w: Tensor) -> tuple[Tensor, Tensor]:
         inputs = math.prod(self._data.features.shape[1:])
-        mean = self.problem.placement.average(self.x).cpu().double()
-        rows = mean.view(-1, inputs + self.problem.intercept)
+        rows = w.cpu().double().view(-1, inputs + self.problem.intercept)
         return rows[:, :inputs], rows[:, inputs:].sum(1) + self._offset
 
 
-def _by_agent(rows: Tensor, sizes: list[int]) -> Tensor | tuple[Tensor, ...]:
+def _by_agent(rows: Tensor | SparseRows, sizes: list[int]) -> Any:
     """Stacked if the shares are equal, which spares a copy and a loop over the agents."""
+    if isinstance(rows, SparseRows):
+        return rows.split(sizes)
+    rows = rows.flatten(1) if rows.ndim > 1 else rows
     return rows.unflatten(0, (len(sizes), -1)) if len(set(sizes)) == 1 else rows.split(sizes)

@@ -20,6 +20,7 @@ from dlearn.experiment.trainers.interface import Metrics, target_moments, test_m
 from dlearn.modules import named_tensors
 from dlearn.optim import DecentralizedOptimizer, saved_state
 from dlearn.ranks import Ranks
+from dlearn.sparse import dense_rows
 from dlearn.stack import AgentStack
 from dlearn.stepsize.given import Spread, read_steps
 from dlearn.topology import Topology
@@ -33,7 +34,7 @@ SCHEDULES = {
 }
 # Targets are classes or standardised, so a sane loss is near 1.
 DIVERGED_LOSS = 1e6
-LOSS_SAMPLE = 2000
+LOSS_SAMPLE, LOSS_SAMPLE_VALUES = 2000, 2**25  # rows, and the entries in them
 
 
 class NeuralTrainer:
@@ -42,6 +43,10 @@ class NeuralTrainer:
     def __init__(
         self, config: Config, data: Dataset, topology: Topology, ranks: Ranks, device: torch.device
     ) -> None:
+        if config["problem"]["name"] != "custom":
+            linear_only = config["problem"].keys() & {"l1", "penalize_intercept"}
+            if linear_only:
+                raise InputError(f"problem.{min(linear_only)} is for linear problems, not networks")
         self._config, self._data, self._ranks, self._device = config, data, ranks, device
         self._dtype = getattr(torch, config["dtype"] or "float32")
         self.step, self.steps = 0, 2000 if config["steps"] is None else config["steps"]
@@ -109,8 +114,11 @@ class NeuralTrainer:
     @torch.no_grad()
     def measure(self) -> Metrics:
         model, data = self._average(), self._data
-        sample = slice(None, None, math.ceil(len(data.targets) / LOSS_SAMPLE))
-        losses = self._losses(model(self._inputs(data.features[sample])), data.targets[sample])
+        most = min(LOSS_SAMPLE, LOSS_SAMPLE_VALUES // math.prod(self._shape) + 1)
+        sample = slice(None, None, math.ceil(len(data.targets) / most))
+        losses = self._losses(
+            model(self._inputs(dense_rows(data.features, sample))), data.targets[sample]
+        )
         held = len(data.targets)
         total, rows = self._ranks.totals(losses.mean().item() * held, held)
         if self.status is None and not total / rows < DIVERGED_LOSS:
@@ -173,7 +181,7 @@ class NeuralTrainer:
         self._seed_all(1, self.step, self._data.held.start)
         try:
             rows = self._batches.rows(self.step)
-            outputs = self._stack(self._inputs(self._data.features[rows]))
+            outputs = self._stack(self._inputs(dense_rows(self._data.features, rows)))
         except (RuntimeError, ValueError, MemoryError) as error:
             size = self._config["batch_size"]
             raise InputError(f"the model failed on a batch of {size} rows: {error}") from error
@@ -218,7 +226,7 @@ class NeuralTrainer:
 
     @torch.no_grad()
     def _check_fit(self, model: nn.Module) -> None:
-        batch = self._inputs(self._data.features[[0, 0]])
+        batch = self._inputs(dense_rows(self._data.features, torch.tensor([0, 0])))
         try:
             shape = tuple(model.eval()(batch).shape)
         except (RuntimeError, ValueError, TypeError, AttributeError) as error:

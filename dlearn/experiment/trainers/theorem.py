@@ -26,6 +26,8 @@ def theorem_report(
     reason = outside_theorem(topology)
     if not isinstance(run.engine.algorithm, ATCDIGing):
         reason = "the theorem is about ATC-DIGing only"
+    elif problem.l1:
+        reason = "the theorem needs a smooth objective, and l1 is not"
     elif not reason and report["holds"] and len(set(ranges)) > 1:
         reason = "the theorem needs steps that do not change"
     if reason:

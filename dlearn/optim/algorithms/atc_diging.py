@@ -33,12 +33,13 @@ class ATCDIGing(DecentralizedOptimizer):
     Uncoordinated Step-Sizes", 2017.
     """
 
+    accepts_l1 = True
     neural_step = 0.2
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         y = self.mix(state["y"].sub_(state["g"]).add_(g), previous=True) if state else g.clone()
         state["y"], state["g"] = y, g
-        return self.mix(x.addcmul(lr, y, value=-1))
+        return self.mix(self.descend(x, y, lr))
 
     @staticmethod
     def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

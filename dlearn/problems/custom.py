@@ -1,0 +1,206 @@
+"""Any smooth convex loss written in torch, with its derivatives by autograd."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from dlearn.errors import InputError, check_count, check_number
+from dlearn.problems.lanczos import extremes, probe
+from dlearn.problems.objective import Objective, Operator
+from dlearn.ranks import Ranks
+from dlearn.ranks.placement import Placement
+
+PRODUCTS = 12  # for one look at the Hessians
+
+
+class Custom(Objective):
+    """Agent i minimises loss(w, *data[i]) + (l2/2)·‖w‖² + l1·‖w‖₁, and the job their mean.
+
+    Args:
+        loss: takes a float64 vector of `dimension` parameters and one agent's data, and gives one
+            number. It must be convex and twice differentiable by autograd.
+        data: a tuple of arguments per agent. Arrays become tensors, and real ones float64.
+        process_group: if given, `data` holds only this rank's agents.
+
+    >>> from dlearn import Topology, solve
+    >>> nearest = Custom(lambda w, point: (w - point).square().sum(), [[1.0], [2.0], [6.0]], 1)
+    >>> solve(nearest, Topology.path(3)).x[0].round(decimals=4).tolist()
+    [3.0]
+    """
+
+    def __init__(
+        self,
+        loss: Callable[..., Tensor],
+        data: Iterable[Any],
+        dimension: int,
+        l2: float = 0.0,
+        l1: float = 0.0,
+        *,
+        process_group: dist.ProcessGroup | None = None,
+    ) -> None:
+        self.l2, self.l1 = check_number("l2", l2), check_number("l1", l1)
+        self.dimension, self._loss = check_count("dimension", dimension), loss
+        ranks = Ranks(process_group)
+        with ranks.together():
+            given = [own if isinstance(own, tuple | list) else (own,) for own in data]
+            if not given:
+                raise InputError("data must hold the arguments of at least one agent")
+        ranks.agree({"the problem": "Custom", "l2": l2, "l1": l1, "dimension": self.dimension})
+        self.placement = Placement(ranks, ranks.gather(len(given)))
+        tensors = [one for own in given for one in own if isinstance(one, Tensor)]
+        device = tensors[0].device if tensors else None
+        self._origin = torch.zeros(self.dimension, dtype=torch.float64, device=device)
+        self._data = [[_like(self._origin, one) for one in own] for own in given]
+        with ranks.together():
+            self._check_start()
+        self.check(self.zeros())
+
+    @cached_property
+    def L(self) -> Tensor:
+        """There is no global bound, so this one holds where the run starts and first heads."""
+        start = self.zeros()
+        direction = -self.pooled(self.gradients, self._origin)
+        length = self._line_search(direction)
+        ahead = self.everywhere(length * direction)
+        bounds = torch.maximum(self._eigenvalues(start)[1], self._eigenvalues(ahead)[1])
+        return bounds.clamp(min=1 / length if length else 0)
+
+    @property
+    def mu(self) -> Tensor:
+        return self._origin.new_full((len(self._data),), self.l2)
+
+    def zeros(self) -> Tensor:
+        return self.everywhere(self._origin).clone()
+
+    @torch.inference_mode(False)
+    def gradients(self, x: Tensor) -> Tensor:
+        point = x.detach().to(self._origin, copy=True).requires_grad_()
+        with torch.enable_grad():
+            losses = self._losses(point)
+            g = _derivative(losses, point, torch.ones_like(losses))
+        finite = losses.isfinite()
+        if not finite.all():  # The formula for its slope may hold where the loss itself does not.
+            self.fault = f"The loss of agent {self._first(~finite)} was not finite on the way."
+            g = g.where(finite[:, None], math.nan)
+        return g.add(point.detach(), alpha=self.l2)
+
+    @torch.inference_mode(False)
+    def hessians(self, x: Tensor) -> Operator:
+        point = x.detach().clone().requires_grad_()
+        with torch.enable_grad():
+            losses = self._losses(point)
+            g = _derivative(losses, point, torch.ones_like(losses), create_graph=True)
+
+        @torch.inference_mode(False)
+        def multiply(v: Tensor) -> Tensor:
+            try:
+                return _derivative(g, point, v.clone(), retain_graph=True) + self.l2 * v
+            except (RuntimeError, NotImplementedError) as error:
+                raise InputError(f"the loss must be twice differentiable: {error}") from error
+
+        return multiply
+
+    @torch.no_grad()
+    def smooth_loss(self, w: Tensor) -> float:
+        w = w.to(self._origin)
+        [total] = self.placement.ranks.totals(self._losses(self.everywhere(w)).sum().item())
+        return math.inf if math.isnan(total) else total / self.n + self.l2 * w.dot(w).item() / 2
+
+    def check(self, x: Tensor) -> None:
+        with self.placement.ranks.together():
+            lowest, highest = self._eigenvalues(x)
+            curves_down = lowest < -(torch.finfo(x.dtype).eps ** 0.4) * highest.abs()
+            if curves_down.any():
+                raise InputError(
+                    f"the loss of agent {self._first(curves_down)} is not convex: it curves "
+                    f"downwards by {-lowest[curves_down][0]:.3g}. Check its sign; for a loss that "
+                    "is not convex, use an optimizer such as ATCDIGing in your own loop."
+                )
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Custom:
+        if (device, dtype) == (self._origin.device, self._origin.dtype):
+            return self
+        moved, origin = copy.copy(self), self._origin.to(device, dtype)
+        data = [[_like(origin, one) for one in own] for own in self._data]
+        vars(moved).update(_origin=origin, _data=data)
+        return moved
+
+    def _losses(self, x: Tensor) -> Tensor:
+        losses = [self._loss(w, *own) for w, own in zip(x, self._data, strict=True)]
+        for agent, loss in zip(self.placement.held, losses, strict=True):
+            if not (isinstance(loss, Tensor) and loss.numel() == 1):
+                got = f"shape {list(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
+                raise InputError(
+                    f"the loss must give a tensor of one number, and for agent {agent} gave {got}: "
+                    "write it in torch, and take the mean or the sum over the rows"
+                )
+        return torch.stack([loss.reshape(()) for loss in losses])
+
+    @torch.enable_grad()
+    def _check_start(self) -> None:
+        losses = self._losses(self.zeros().requires_grad_())
+        if not losses.requires_grad:
+            raise InputError("autograd finds no way from w to the loss: write it in torch alone")
+        finite = self.gradients(self.zeros()).isfinite().all(1)
+        if not finite.all():
+            raise InputError(
+                f"the loss of agent {self._first(~finite)} or its gradient is not finite at w = 0, "
+                "where runs start: check its data, and that the loss is smooth there"
+            )
+
+    def _eigenvalues(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        multiply = self.hessians(x)
+
+        def checked(v: Tensor) -> Tensor:
+            product = multiply(v)
+            finite = product.isfinite().all(1)
+            if not finite.all():
+                raise InputError(
+                    f"the loss of agent {self._first(~finite)} has a second derivative that is "
+                    "not finite: it must be smooth. For ‖w‖₁ use l1="
+                )
+            return product
+
+        return extremes(checked, self.everywhere(probe(x)[0]), PRODUCTS)
+
+    def _line_search(self, direction: Tensor) -> float:
+        """The longest power of two for which the loss still falls along `direction`."""
+
+        def falls(length: float) -> bool:
+            return bool(self.pooled(self.gradients, length * direction).dot(direction) < 0)
+
+        if not direction.any():
+            return 0.0
+        fault, length = self.fault, 1.0
+        while length < 2**60 and falls(2 * length):
+            length *= 2
+        while length > 2**-200 and not falls(length):
+            length /= 2
+        self.fault = fault  # These points were only tried.
+        return length
+
+    def _first(self, chosen: Tensor) -> int:
+        return self.placement.held[int(chosen.int().argmax())]
+
+
+def _derivative(outputs: Tensor, x: Tensor, weights: Tensor, **options: Any) -> Tensor:
+    if not outputs.requires_grad:  # A linear loss has a constant gradient.
+        return torch.zeros_like(x)
+    return torch.autograd.grad(outputs, x, weights, materialize_grads=True, **options)[0]
+
+
+def _like(origin: Tensor, value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = torch.tensor(value)
+    if not isinstance(value, Tensor):
+        return value
+    return value.detach().to(origin if value.is_floating_point() else origin.device)

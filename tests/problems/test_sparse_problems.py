@@ -1,0 +1,96 @@
+"""Sparse rows give what the same rows give dense."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from support import assert_near, summary, weights
+
+from dlearn.problems import Huber, Logistic, Ridge, Softmax
+from dlearn.problems.sparse import SparseBatch
+from dlearn.sparse import SparseRows
+
+RNG = np.random.default_rng(0)
+PARTS = [RNG.normal(size=(rows, 7)) * (RNG.random((rows, 7)) < 0.3) for rows in (1, 30, 12, 5)]
+PARTS[2][:] = 0
+SHIFT = RNG.normal(size=7)
+FORMS = {
+    "csr": sparse.csr_matrix,
+    "coo": sparse.coo_array,
+    "torch coo": lambda rows: torch.tensor(rows).to_sparse(),
+    "torch csr": lambda rows: torch.tensor(rows).to_sparse_csr(),
+    "some dense": lambda rows: rows if len(rows) < 9 else sparse.csc_array(rows),
+    "shifted": lambda rows: SparseRows(sparse.csr_array(rows + SHIFT), SHIFT),
+}
+
+
+def assert_alike(ours, dense):
+    assert isinstance(ours._batches[0], SparseBatch)
+    x, v = torch.randn(2, dense.n, dense.dimension, generator=torch.manual_seed(0)).double()
+    assert_near(ours.gradients(x), dense.gradients(x), 1e-11)
+    assert_near(ours.hessians(x)(v), dense.hessians(x)(v), 1e-11)
+    assert ours.loss(x[0]) == pytest.approx(dense.loss(x[0]), 1e-12)
+    assert (ours.L >= dense.L * (1 - 1e-12)).all()
+    np.testing.assert_allclose(ours.L, dense.L, rtol=2e-4, atol=ours.l2)
+    assert_near(ours.mu, dense.mu)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("kind", [Ridge, Huber, Logistic, Softmax])
+def test_every_form_gives_the_dense_derivatives_and_bounds(kind, intercept, form):
+    targets = [np.arange(len(rows)) % (2 if kind is Logistic else 3) for rows in PARTS]
+    dense = kind(PARTS, targets, intercept=intercept)
+    ours = kind([FORMS[form](rows) for rows in PARTS], targets, intercept=intercept)
+    assert_alike(copy.deepcopy(ours), dense)
+    single, x = ours.to(torch.device("cpu"), torch.float32), torch.ones(4, dense.dimension)
+    assert_near(single.gradients(x), dense.gradients(x), 1e-4)
+
+
+def test_standardised_one_hot_rows_are_held_sparse(monkeypatch):
+    rows = np.eye(20)[np.random.default_rng(0).integers(20, size=600)]
+    features, targets = (
+        ((rows - rows.mean(0)) / rows.std(0)).reshape(3, 200, 20),
+        [[0, 1] * 100] * 3,
+    )
+    dense = Logistic(features, targets)
+    monkeypatch.setattr("dlearn.problems.shards.MIN_ENTRIES", 1000)
+    assert_alike(Logistic(features, targets), dense)
+    assert_alike(Logistic(list(features), targets), dense)
+    features[1, 3, 3] = np.nan
+    with pytest.raises(ValueError, match="agent 1 are not finite in row 3"):
+        Logistic(features, targets)
+
+
+def test_one_matrix_for_all_agents_is_refused():
+    with pytest.raises(ValueError, match="split the matrix by rows"):
+        Ridge(sparse.eye_array(3).tocsr(), [[1], [2], [3]])
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+def test_the_command_trains_on_sparse_rows(command, standardize):
+    rng = np.random.default_rng(0)
+    rows = rng.random((1500, 800)) * (rng.random((1500, 800)) < 0.02)
+    labels = rows[:, :400].sum(1) > rows[:, 400:].sum(1) + 1
+    dump_svmlight_file(rows, labels, "rows.svm", zero_based=False)
+    settings = ["data=file", "data.path=rows.svm", f"data.standardize={standardize}"]
+    fast = ["algorithm=fast_atc_diging", "problem.penalize_intercept=false"]
+    folder = command(*settings, *fast, "data.test_path=rows.svm").folder
+    scale = rows.std(0) if standardize else 1
+    model = LogisticRegression(C=100 / 1500, solver="newton-cg", tol=1e-12)
+    model.fit(rows / scale, labels)
+    assert_near(weights(folder), [*(model.coef_[0] / scale), *model.intercept_], 1e-5)
+    assert summary(folder)["test_accuracy"] == model.score(rows / scale, labels)
+    if standardize:
+        network = command(*settings, "problem=mlp", "agents=3", "steps=30").folder
+        assert summary(network)["loss"] < 0.6
+
+
+def test_a_lack_of_memory_is_one_line(command, monkeypatch):
+    monkeypatch.setattr(Logistic, "zeros", lambda self: torch.empty(2**58))
+    assert command(code=1).err.splitlines()[-1].startswith("Error: this run needs more memory")
