@@ -66,13 +66,13 @@ def soft(x, reach):
     return np.sign(x) * np.maximum(abs(x) - reach, 0)
 
 
-def positive_chebyshev(w):
+def positive_chebyshev(w, rounds=None):
     """(C + eI)/(1 + e), where C = T_k(shifted W)/T_k(shifted 1), from the eigenvalues."""
     values, vectors = np.linalg.eigh(w)
     if len(w) == 1 or values[-2] - values[0] < 1e-12:
         return np.full_like(w, 1 / len(w))
     low, high = values[0], values[-2]
-    rounds = int(np.ceil(1 / np.sqrt(1 - max(-low, high)) - 1e-9))
+    rounds = rounds or int(np.ceil(1 / np.sqrt(1 - max(-low, high)) - 1e-9))
     heights = np.polynomial.Chebyshev.basis(rounds, domain=[low, high])(values)
     e = 1 / heights[-1]
     return (vectors * (e * heights + e) / (1 + e)) @ vectors.T

@@ -20,6 +20,9 @@ def line_up(names: Iterable[str], nodes: Sequence[Any] | None) -> list[str]:
     labels = [str(node) for node in nodes]
     if sorted(labels) == sorted(names):
         return labels
+    ids = [str(int(node)) for node in nodes if isinstance(node, int)]  # Labels may hide them.
+    if sorted(ids) == sorted(names):
+        return ids
     by_key = {_key(name): name for name in names}
     keys = [_key(label) for label in labels]
     if len(by_key) == len(names) and sorted(keys) == sorted(by_key):

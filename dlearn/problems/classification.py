@@ -118,3 +118,10 @@ class Softmax(Classifier):
     def _bend(self, scores: Tensor, targets: Tensor) -> Operator:
         chances = scores.softmax(1)
         return lambda change: chances * (change - (chances * change).sum(1, keepdim=True))
+
+    def flat_direction(self) -> Tensor:
+        """Adding the same to every intercept changes no probability."""
+        direction = super().flat_direction()
+        if self.intercept and not self.penalize_intercept:
+            direction.view(self._outputs, -1)[:, -1] = self._outputs**-0.5
+        return direction

@@ -173,7 +173,7 @@ class Custom(Objective):
         return extremes(checked, self.everywhere(probe(x)[0]), PRODUCTS)
 
     def _line_search(self, direction: Tensor) -> float:
-        """The longest power of two for which the loss still falls along `direction`."""
+        """How far the loss falls along `direction`."""
 
         def falls(length: float) -> bool:
             return bool(self.pooled(self.gradients, length * direction).dot(direction) < 0)
@@ -185,6 +185,8 @@ class Custom(Objective):
             length *= 2
         while length > 2**-200 and not falls(length):
             length /= 2
+        for finer in (2**0.5**power for power in range(1, 11)):
+            length *= finer if falls(finer * length) else 1
         self.fault = fault  # These points were only tried.
         return length
 

@@ -16,6 +16,7 @@ def extremes(multiply: Operator, start: Tensor, products: int) -> tuple[Tensor, 
     """The smallest and largest eigenvalue that Lanczos's method finds from each row of `start`.
 
     Unlike SciPy's, it runs on every row's own matrix at once, and for a fixed number of products.
+    `multiply` must give a new tensor.
     """
     size = min(products, start.shape[1])
     basis = start.new_zeros(len(start), size, start.shape[1])
@@ -24,12 +25,13 @@ def extremes(multiply: Operator, start: Tensor, products: int) -> tuple[Tensor, 
     for k in range(size):
         basis[:, k] = vector
         known, image = basis[:, : k + 1], multiply(vector)[:, None]
-        rest = image
+        length, rest = image.norm(dim=2), image
         for _ in range(2):  # The second pass removes what rounding left of the first.
             overlaps = rest @ known.mT
             projected[:, k, : k + 1] += overlaps[:, 0]
-            rest = rest - overlaps @ known
-        vector = _unit(rest[:, 0]) * (rest.norm(dim=2) > rounding * image.norm(dim=2))
+            rest.baddbmm_(overlaps, known, alpha=-1)
+        vector = _unit(rest[:, 0]).mul_(rest.norm(dim=2) > rounding * length)
+        del image, rest  # Each is as large as the agents' parameters.
     values, vectors = torch.linalg.eigh(projected)
     in_play = vectors[:, 0].square() > rounding  # the others hold next to none of `start`
     return values.where(in_play, torch.inf).amin(1), values[:, -1]

@@ -1,7 +1,7 @@
 """Objective: what the solver and `lr="auto"` may ask of a convex problem."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -65,6 +65,10 @@ class Objective(ABC):
         """The weight of each parameter's absolute value."""
         return self.zeros()[0] + self.l1
 
+    def flat_direction(self) -> Tensor:
+        """A direction along which no f_i changes, so that runs never move; or else zero."""
+        return self.zeros()[0]
+
     def check(self, x: Tensor) -> None:  # noqa: B027
         """Raise if the f_i are not what they must be at x."""
 
@@ -118,11 +122,18 @@ class Objective(ABC):
 
     @cached_property
     def _optimum(self) -> Tensor | None:
+        flat = self.flat_direction()  # A penalty along it picks one of the equal minimisers.
+
+        def loss(w: Tensor) -> float:
+            return self.smooth_loss(w) + flat.dot(w).item() ** 2 / 2
+
+        def gradient(w: Tensor) -> Tensor:
+            return self.pooled(self.gradients, w) + flat.dot(w) * flat
+
         def hessian(w: Tensor) -> Operator:
             per_agent = self.hessians(self.everywhere(w))
-            return lambda v: self.pooled(per_agent, v)
+            return lambda v: self.pooled(per_agent, v) + flat.dot(v) * flat
 
-        parts = (self.smooth_loss, partial(self.pooled, self.gradients), hessian)
         if self.l1:
-            return minimise_with_l1(*parts, self.l1_weights, strongly_convex=self.l2 > 0)
-        return minimise(*parts, self.zeros()[0], strongly_convex=self.l2 > 0)
+            return minimise_with_l1(loss, gradient, hessian, self.l1_weights, self.l2 > 0)
+        return minimise(loss, gradient, hessian, torch.zeros_like(flat), self.l2 > 0)

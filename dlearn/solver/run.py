@@ -194,7 +194,7 @@ class ConvexRun:
 
     def _review(self, auto: AutoSteps, start: Tensor) -> None:
         move = Move(start, self.engine.answer(self.x), self.x)
-        verdict = auto.review(self.step, move, self._g, self._sound["x"])
+        verdict = auto.review(self.step, move, self._g, self._sound)
         if verdict is Verdict.SOUND:
             self._sound.clear()  # first, or two snapshots would be in memory at once
             self._sound = self._snapshot()

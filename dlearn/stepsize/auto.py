@@ -14,7 +14,7 @@ from dlearn.stepsize.curvature import CurvatureMeter
 from dlearn.stepsize.given import Spread
 from dlearn.stepsize.model import Plan, StepModel
 from dlearn.stepsize.momentum import EVERY, Momentum, Move
-from dlearn.stepsize.watchdog import Verdict, Watchdog
+from dlearn.stepsize.watchdog import WILD_STEP, Verdict, Watchdog
 from dlearn.topology.network import Network
 
 log = logging.getLogger(__name__)
@@ -78,10 +78,10 @@ class AutoSteps:
             return min(self._next_verdict, (step // EVERY + 1) * EVERY)
         return self._next_verdict
 
-    def review(self, step: int, move: Move, g: Tensor, sound: Tensor) -> Verdict:
+    def review(self, step: int, move: Move, g: Tensor, sound: dict[str, Tensor]) -> Verdict:
         """Judge the latest move, and revise `steps` and `momentum`. g is taken at its end.
 
-        `sound` is the last point that was judged so. If x is unstable, the run must go back there.
+        `sound` has the last x and g that were judged so. An unstable run must go back there.
         """
         x = move.end
         if self.momentum and self._model.agile and step % EVERY == 0:
@@ -90,12 +90,15 @@ class AutoSteps:
             return Verdict.UNDECIDED
         wait = 1 << (step // 8).bit_length()  # a power of two, like the monitor's
         self._next_verdict = step + min(max(wait, SHORTEST_WAIT), LONGEST_WAIT)
-        stride = move.answer - move.start
-        speed, distance, size, slope = self._placement.norms(stride, x - sound, x, g)
+        speed, distance, size, slope, sound_slope = self._placement.norms(
+            move.answer - move.start, x - sound["x"], x, g, sound["g"]
+        )
         verdict = Verdict.UNDECIDED
         if not self.exhausted:
             noise = 32 * torch.finfo(x.dtype).eps * (size + self._largest * slope)
             inertia = step if self.momentum else 1
+            if not self._largest * slope <= WILD_STEP * (self._largest * sound_slope + speed):
+                speed = math.inf  # A calm move onto a cliff is no point to go back to.
             verdict = self._watchdog.judge(step, speed, distance, noise, inertia)
         if verdict is Verdict.UNSTABLE:
             self._back_off(step)

@@ -19,6 +19,7 @@ from dlearn.solver.run import ConvexRun
 
 N = 6
 NETWORKS = networks(N)
+NETWORKS["accelerated"] = Topology.path(N).accelerated(3)
 STATIC = ["ring", "star", "complete", "accelerated"]
 PAIRS = [(FastNIDS, kind) for kind in STATIC]
 PAIRS += [(FastATCDIGing, kind) for kind in NETWORKS if not kind.startswith("directed")]
@@ -33,7 +34,8 @@ def gradient(x):
 def mix_of_fast_atc_diging(kind):
     topology = Topology.path(N) if kind == "accelerated" else NETWORKS[kind]
     if kind in STATIC:
-        return lambda k: reference.positive_chebyshev(topology.matrix().numpy())
+        rounds = 3 if kind == "accelerated" else None
+        return lambda k: reference.positive_chebyshev(topology.matrix().numpy(), rounds)
     rounds = max(2, int(np.ceil(np.log(0.5) / np.log(topology.delta))))
     return lambda k: reduce(
         lambda done, r: topology.matrix(k * rounds + r).numpy() @ done, range(rounds), np.eye(N)

@@ -159,10 +159,10 @@ def test_a_bad_custom_loss_is_named(loss, message):
 
 def test_a_loss_that_turns_bad_on_the_way_is_named(caplog):
     def bumpy(w, a):
-        return (w - a).square().sum() / 2 + 3 * (-((w - 5) ** 2)).exp().sum()
+        return (w - 5).square().sum() / 2 + a * (-((w - 5) ** 2)).exp().sum()
 
-    with pytest.raises(ValueError, match="not convex"):
-        solve(Custom(bumpy, [5.0] * 5, 1), RING)
+    with pytest.raises(ValueError, match="agent 4 is not convex"):
+        solve(Custom(bumpy, [0, 0, 0, 0, 1], 1), RING)
     barrier = Custom(lambda w, a: (w - a).square().sum() - (1 - w).log().sum(), [5.0] * 5, 1)
     assert solve(barrier, RING, lr=1.0).status == "diverged"
     assert "agent 0 was not finite" in caplog.text

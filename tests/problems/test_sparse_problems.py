@@ -78,14 +78,15 @@ def test_the_command_trains_on_sparse_rows(command, standardize):
     rows = rng.random((1500, 800)) * (rng.random((1500, 800)) < 0.02)
     labels = rows[:, :400].sum(1) > rows[:, 400:].sum(1) + 1
     dump_svmlight_file(rows, labels, "rows.svm", zero_based=False)
+    dump_svmlight_file(rows[:99], labels[:99], "test.svm", zero_based=False)
     settings = ["data=file", "data.path=rows.svm", f"data.standardize={standardize}"]
     fast = ["algorithm=fast_atc_diging", "problem.penalize_intercept=false"]
-    folder = command(*settings, *fast, "data.test_path=rows.svm").folder
+    folder = command(*settings, *fast, "data.test_path=test.svm").folder
     scale = rows.std(0) if standardize else 1
     model = LogisticRegression(C=100 / 1500, solver="newton-cg", tol=1e-12)
     model.fit(rows / scale, labels)
     assert_near(weights(folder), [*(model.coef_[0] / scale), *model.intercept_], 1e-5)
-    assert summary(folder)["test_accuracy"] == model.score(rows / scale, labels)
+    assert summary(folder)["test_accuracy"] == model.score(rows[:99] / scale, labels[:99])
     if standardize:
         network = command(*settings, "problem=mlp", "agents=3", "steps=30").folder
         assert summary(network)["loss"] < 0.6
