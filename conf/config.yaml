@@ -28,7 +28,9 @@ dtype: null  # float64 for a convex problem, float32 for a neural one
 
 # For neural problems only.
 batch_size: 32  # per agent
-momentum: 0.0
+optimizer: sgd  # each agent's local step: sgd or adamw
+momentum: 0.0  # for sgd
+max_grad_norm: null  # clips each agent's tracker
 schedule: constant  # linear and cosine fall to 0
 schedule_steps: null  # when the schedule reaches 0; by default at `steps`
 

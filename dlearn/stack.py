@@ -74,18 +74,17 @@ class AgentStack(nn.Module):
         """A copy of one agent's model."""
         if not -self.n <= index < self.n:
             raise IndexError(f"there is no agent {index} in a stack of {self.n}")
-        return self.reduced(lambda tensor: tensor[index])
+        return self._reduced(lambda tensor: tensor[index])
 
     def average(self) -> nn.Module:
         """A model with the agents' mean parameters and buffers; counters take their largest."""
-        return self.reduced(Placement.alone(self.n).average)
+        return self._reduced(Placement.alone(self.n).average)
 
     def _mark(self) -> None:
         for parameter in self.parameters():
             setattr(parameter, AGENTS_MARK, self.n)
 
-    def reduced(self, reduce: Callable[[Tensor], Tensor]) -> nn.Module:
-        """One ordinary module, whose tensors `reduce` makes from the stacked ones."""
+    def _reduced(self, reduce: Callable[[Tensor], Tensor]) -> nn.Module:
         tensors = named_tensors(self.module)
         return filled_copy(self.module, {name: reduce(value) for name, value in tensors.items()})
 
@@ -119,6 +118,14 @@ class AgentStack(nn.Module):
                 f"a stack of {self.n} agents takes inputs of shape [{self.n}, batch, ...], "
                 f"got {list(inputs.shape)}"
             )
+
+
+def find_stack(model: object) -> AgentStack | None:
+    """The stack that `model` is, or that it merely wraps, as `torch.compile` does."""
+    while isinstance(model, nn.Module) and not isinstance(model, AgentStack):
+        children = list(model.children())
+        model = children[0] if len(children) == 1 else None
+    return model if isinstance(model, AgentStack) else None
 
 
 def _stack_outputs(first: Any, *others: Any) -> Any:

@@ -1,6 +1,8 @@
-"""From SciPy's sparse matrices to torch's."""
+"""Tensors from and to other forms: SciPy's sparse matrices, and bytes."""
 
+import io
 import warnings
+from typing import Any
 
 import torch
 from scipy import sparse
@@ -18,3 +20,14 @@ def csr_tensor(matrix: sparse.csr_array, like: Tensor) -> Tensor:
             matrix.shape,
             check_invariants=False,
         )
+
+
+def to_bytes(tensors: Any) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(tensors, buffer)
+    return buffer.getvalue()
+
+
+def from_bytes(content: bytes) -> Any:
+    """Only tensors and plain values, so that nothing in it can run."""
+    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)

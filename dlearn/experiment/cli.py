@@ -14,10 +14,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dlearn.errors import InputError, is_out_of_memory
 from dlearn.experiment.settings.config import CONF, typed_keys
+from dlearn.files.output import tolerate_any_text
 
 
 def main() -> None:
     codes = [0]
+    tolerate_any_text()
 
     @hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")
     def job(settings: DictConfig) -> None:
@@ -38,20 +40,22 @@ def main() -> None:
 
 
 def _run(settings: DictConfig) -> int:
-    from dlearn.experiment.job import processes
-    from dlearn.experiment.job.run import run_job
-
     hydra_settings = HydraConfig.get()
     overrides = list(hydra_settings.overrides.task)
     in_sweep = hydra_settings.mode == hydra.types.RunMode.MULTIRUN
     by_default = not in_sweep and hydra_settings.run.dir == "outputs"
-    _log_to_console(quiet=processes.rank() > 0)
+    if hydra_settings.runtime.cwd not in sys.path:  # A user's own modules are found from there.
+        sys.path.append(hydra_settings.runtime.cwd)
+    _log_to_console(quiet=_rank() > 0)
     if in_sweep:
         logging.getLogger("dlearn").info("\n#%s %s", hydra_settings.job.num, " ".join(overrides))
     try:
         config = OmegaConf.to_container(settings, resolve=True, throw_on_missing=True)
         assert isinstance(config, dict)
         typed = typed_keys(overrides)
+
+        from dlearn.experiment.job.run import run_job  # Only now, since it loads torch.
+
         target = Path(hydra_settings.runtime.output_dir)
         return run_job({str(k): v for k, v in config.items()}, typed, target, by_default)
     except (InputError, OSError, OmegaConfBaseException) as error:
@@ -66,6 +70,10 @@ def _run(settings: DictConfig) -> int:
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)
         return 128 + signal.SIGINT
+
+
+def _rank() -> int:
+    return int(os.environ.get("RANK", 0)) if int(os.environ.get("WORLD_SIZE", 1)) > 1 else 0
 
 
 def _log_to_console(quiet: bool) -> None:

@@ -12,7 +12,7 @@ from dlearn.errors import InputError
 from dlearn.experiment.folder import location, plots, storage
 from dlearn.experiment.settings.config import CHANGEABLE, Config, without
 from dlearn.experiment.trainers.interface import Metrics
-from dlearn.files.output import csv_safe
+from dlearn.files.output import csv_safe, tolerate_any_text
 
 COSTS = ("steps", "gossip_rounds", "bytes_sent")
 RESULTS = ("residual", "loss", "test_accuracy", "test_rmse", "seconds")
@@ -28,6 +28,7 @@ class Run:
 
 
 def main() -> None:
+    tolerate_any_text()
     parser = argparse.ArgumentParser(
         prog="dlearn-compare",
         description="Plot and list the residual of runs against steps, gossip rounds and bytes.",

@@ -17,7 +17,7 @@ from dlearn.data.preprocessing import Preprocessing
 from dlearn.errors import InputError
 from dlearn.experiment.folder.location import METRICS
 from dlearn.experiment.folder.models import BATCH_ROWS, apply_model, load_model
-from dlearn.files.output import csv_safe
+from dlearn.files.output import csv_safe, tolerate_any_text
 
 
 def write_predictions(
@@ -55,13 +55,10 @@ def write_predictions(
 
 def _standard_output() -> TextIO:
     """A terminal gets escapes for letters that it cannot show. A file or a pipe gets UTF-8."""
-    stream = sys.stdout
-    if isinstance(stream, io.TextIOWrapper):
-        if stream.isatty():
-            stream.reconfigure(errors="backslashreplace")
-        else:
-            stream.reconfigure(encoding="utf-8", errors="surrogateescape")
-    return stream
+    tolerate_any_text()
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+    return sys.stdout
 
 
 def _belongs_to(run: Path, path: Path) -> bool:

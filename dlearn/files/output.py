@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import sys
 from collections.abc import Iterable
 
 from dlearn.files.names import is_plain_number
@@ -22,3 +24,9 @@ def csv_safe(text: str) -> str:
     """Text that a spreadsheet will not run as a formula. Numbers such as -1 stay as they are."""
     risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
     return f"'{text}" if risky and not is_plain_number(text) else text
+
+
+def tolerate_any_text() -> None:
+    """Have standard output escape the letters that it cannot encode, as standard error does."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")

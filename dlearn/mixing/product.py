@@ -29,8 +29,32 @@ def product(weights: sparse.csr_array, like: Tensor) -> Product:
     if csr_matvecs and like.is_cpu and is_small:
         return _small_sparse(weights, like)
     if is_dense:
-        return torch.from_numpy(weights.toarray()).to(like).mm
+        return _dense(torch.from_numpy(weights.toarray()).to(like))
     return _large_sparse(weights, like)
+
+
+def _dense(matrix: Tensor) -> Product:
+    if matrix.dtype == torch.float64:
+        return matrix.mm
+
+    def multiply(rows: Tensor) -> Tensor:
+        if _keeps_float32(rows):
+            return matrix.mm(rows)
+        return matrix.double().mm(rows.double()).float()
+
+    return multiply
+
+
+def _keeps_float32(like: Tensor) -> bool:
+    """Scripts may let products run in TF32 or bfloat16, and a mix would then leak its sum."""
+    matmul = (
+        torch.backends.cuda.matmul
+        if like.is_cuda
+        else getattr(torch.backends.mkldnn, "matmul", None)
+    )
+    if hasattr(matmul, "fp32_precision"):  # since torch 2.9
+        return matmul.fp32_precision in ("none", "ieee")  # type: ignore[union-attr]
+    return torch.get_float32_matmul_precision() == "highest"
 
 
 def _small_sparse(weights: sparse.csr_array, like: Tensor) -> Product:

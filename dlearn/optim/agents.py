@@ -1,6 +1,7 @@
 """Reads the forms that `params` may take, and checks that the agents' models match."""
 
 from collections.abc import Iterable, Sequence
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
@@ -9,9 +10,10 @@ from torch import Tensor, nn
 from dlearn.errors import InputError
 from dlearn.ranks import Ranks
 from dlearn.ranks.placement import Placement
-from dlearn.stack import AGENTS_MARK
+from dlearn.stack import AGENTS_MARK, find_stack
 
 Group = dict[str, Any]
+NAMES = "dlearn names"  # in an agent's group: those of its parameters, or None
 
 
 class Stacked(NamedTuple):
@@ -21,11 +23,24 @@ class Stacked(NamedTuple):
     n: int
 
 
-def read_agents(params: Any) -> list[list[Group]] | Stacked:
-    """Each agent's parameter groups; or, for the parameters of stacks, their groups."""
+class Agents(NamedTuple):
+    """What a process was given."""
+
+    here: int  # how many agents
+    groups: list[list[Group]]  # for each parameter group, each agent's part; or a stack's whole
+    stacked: bool
+    modules: list[nn.Module]  # the agents' or the stack, if modules were given
+    container: nn.Module | None  # a ModuleList that was read as one agent for each entry
+
+
+def read_agents(params: Any) -> Agents:
     if isinstance(params, Stacked):
-        return Stacked(_groups(params.params), params.n)
-    entries = _entries(params)
+        return Agents(params.n, [[group] for group in _groups(params.params)], True, [], None)
+    container = params if isinstance(params, nn.ModuleList) else None
+    is_one_module = isinstance(params, nn.Module) and container is None
+    given = [params] if is_one_module else _ordered(params)
+    modules = given if all(isinstance(entry, nn.Module) for entry in given) else []
+    entries = _entries(given)
     groups = [group for entry in entries for group in entry]
     tensors = [tensor for group in groups for tensor in group["params"]]
     if any(map(nn.parameter.is_lazy, tensors)):
@@ -34,46 +49,46 @@ def read_agents(params: Any) -> list[list[Group]] | Stacked:
     if len(counts) > 1:
         raise InputError("params mixes an AgentStack with plain models, or with another size")
     if count := max(counts, default=0):
-        return Stacked(groups, count)
+        stack = find_stack(modules[0]) if len(modules) == 1 else None
+        return Agents(count, [[group] for group in groups], True, [stack] if stack else [], None)
     for agent, own in enumerate(entries):
         if len(own) != len(entries[0]):
             raise InputError(
                 f"agent {agent} has {len(own)} parameter groups, agent 0 has {len(entries[0])}"
             )
-    return entries
+    by_group = [list(parts) for parts in zip(*entries, strict=True)]
+    return Agents(len(entries), by_group, False, modules, container)
 
 
-def by_group(given: list[list[Group]] | Stacked) -> tuple[int, list[list[Group]]]:
-    """The number of agents, and for each parameter group the agents' parts of it."""
-    if isinstance(given, Stacked):
-        return given.n, [[group] for group in given.params]
-    return len(given), [list(parts) for parts in zip(*given, strict=True)]
-
-
-def place(count: int, n: int, group: dist.ProcessGroup | None) -> Placement:
-    """Where a process with `count` of the n agents stands among the others."""
+def place(given: Agents, n: int, group: dist.ProcessGroup | None, timeout: float) -> Placement:
+    """Where this process's agents stand among the n of the job."""
+    count = given.here
     if count == n and group is None:
         return Placement.alone(n)
+    hint = ""
+    if given.container is not None:
+        hint = " A ModuleList is read as a list of agents: for one model, pass its parameters()."
     if count > n:
-        raise InputError(f"the topology has {n} agents, but params holds {count}.")
+        raise InputError(f"the topology has {n} agents, but params holds {count}.{hint}")
     if not (dist.is_available() and dist.is_initialized()):
         raise InputError(
             f"the topology has {n} agents, but params holds {count}. Pass a list with one model "
             "per agent, or an AgentStack; or start torch.distributed, so that other ranks hold "
-            "the rest."
+            f"the rest.{hint}"
         )
-    ranks = Ranks(group or dist.group.WORLD)
+    on_gpu = any(p.is_cuda for parts in given.groups for p in parts[0]["params"])
+    ranks = Ranks(group or dist.group.WORLD, on_gpu)
+    if group is None and ranks.device.type == "cuda":  # NCCL knows no timeout but its group's.
+        own: Any = dist.new_group(timeout=timedelta(seconds=timeout))
+        ranks = Ranks(own, on_gpu)
     ranks.agree({"the graph": f"{n} agents"})
     counts = ranks.gather(count)
     if sum(counts) != n:
-        raise InputError(f"the topology has {n} agents, but the ranks hold {counts}")
+        raise InputError(f"the topology has {n} agents, but the ranks hold {counts}.{hint}")
     return Placement(ranks, counts)
 
 
-def _entries(params: Any) -> list[list[Group]]:
-    if isinstance(params, nn.Module) and not isinstance(params, nn.ModuleList):
-        return [_groups(params)]
-    entries = _ordered(params)
+def _entries(entries: list[Any]) -> list[list[Group]]:
     if not entries:
         raise InputError("the optimizer got an empty parameter list")
     if all(isinstance(entry, dict) or _is_parameter(entry) for entry in entries):
@@ -94,24 +109,32 @@ def split_group(group: Group | Sequence[Group], held: int) -> list[Group]:
             f"a new group needs one entry per agent that this process holds, {held}; "
             f'got {len(groups)}. Write {{"params": [model.head for model in models]}}.'
         )
-    return [{**group, "params": tensors_of(group["params"])} for group in groups]
+    return [_listed(group) for group in groups]
 
 
-def tensors_of(params: Any) -> list[Tensor]:
-    """The tensors of a module or an iterable, with tied weights listed once."""
+def _names_of(params: Any) -> dict[Tensor, str | None]:
+    """The tensors of a module or an iterable, tied ones once, each with its name if known."""
     if isinstance(params, nn.Module):
-        return list(params.parameters())
-    tensors = []
+        return {tensor: name for name, tensor in params.named_parameters()}
+    names: dict[Tensor, str | None] = {}
     for entry in [params] if isinstance(params, Tensor) else _ordered(params):
-        if _is_parameter(entry):
-            tensors.append(entry if isinstance(entry, Tensor) else entry[1])
+        if isinstance(entry, Tensor):
+            names.setdefault(entry)
+        elif _is_parameter(entry):
+            names.setdefault(entry[1], entry[0])
         else:
-            tensors += tensors_of(entry)
-    return list(dict.fromkeys(tensors))
+            names.update(_names_of(entry))
+    return names
 
 
-def check_alike(groups: Sequence[Group], first: int) -> None:
-    """Refuse agents whose groups differ in anything but their values and their steps."""
+def _listed(group: Group) -> Group:
+    names = _names_of(group["params"])
+    known = None not in names.values()
+    return {NAMES: list(names.values()) if known else None, **group, "params": list(names)}
+
+
+def check_alike(groups: Sequence[Group], options: Iterable[str], first: int) -> None:
+    """Refuse agents whose groups differ in their shapes, or in one of these options."""
     shapes = [[tuple(tensor.shape) for tensor in group["params"]] for group in groups]
     for agent, (group, own) in enumerate(zip(groups, shapes, strict=True), start=first):
         if own != shapes[0]:
@@ -119,11 +142,8 @@ def check_alike(groups: Sequence[Group], first: int) -> None:
                 f"the agents' models must have the same shapes: agent {agent} has {own}, "
                 f"agent {first} has {shapes[0]}"
             )
-        for option in ("nesterov", "maximize", "dampening"):
-            if group.get(option):
-                raise InputError(f"these optimizers do not support SGD's option {option}")
-        for option in ("momentum", "weight_decay"):
-            if group[option] != groups[0][option]:
+        for option in options:
+            if group[option] is not groups[0][option] and group[option] != groups[0][option]:
                 raise InputError(
                     f"{option} must be the same for all agents: agent {agent} has "
                     f"{group[option]}, agent {first} has {groups[0][option]}"
@@ -148,7 +168,7 @@ def _groups(agent: Any) -> list[Group]:
     entries: list[Any] = [agent] if alone else _ordered(agent)
     if not entries or not all(isinstance(entry, dict) for entry in entries):
         entries = [{"params": entries}]
-    return [{**group, "params": tensors_of(group["params"])} for group in entries]
+    return [_listed(group) for group in entries]
 
 
 def _is_parameter(entry: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from dlearn.errors import InputError
+from dlearn.errors import InputError, check_number
 from dlearn.stepsize.model import StepModel
 from dlearn.stepsize.modes import EqualSteps
 from dlearn.topology import Topology
@@ -19,7 +19,15 @@ if TYPE_CHECKING:
 State = dict[str, Tensor]
 
 # These describe one particular `update`, so a subclass with another does not inherit them.
-FACTS_OF_AN_UPDATE = ("error_polynomial", "step_model", "accepts_l1")
+FACTS_OF_AN_UPDATE = (
+    "error_polynomial",
+    "step_model",
+    "accepts_l1",
+    "accepts_max_grad_norm",
+    "accepts_optimizer_class",
+    "conserved",
+    "divides_by_max_lr",
+)
 
 
 class Algorithm:
@@ -28,8 +36,14 @@ class Algorithm:
     needs_doubly_stochastic: ClassVar[bool] = True
     needs_static_undirected: ClassVar[bool] = False
     needs_equal_steps: ClassVar[bool] = False
-    # Whether the update goes through `descend` so that a prox there leaves the limit exact.
+    # What `descend` may do to this update without moving its limit.
     accepts_l1: ClassVar[bool] = False
+    accepts_max_grad_norm: ClassVar[bool] = False
+    accepts_optimizer_class: ClassVar[bool] = False
+    # The matrix in `state` whose rows must sum to zero, or to those of a second one.
+    conserved: ClassVar[tuple[str, ...]] = ()
+    # Whether that matrix grows by `inverse_max_lr()`, which all ranks must then share.
+    divides_by_max_lr: ClassVar[bool] = False
     # Whether `momentum` is a β for `extrapolate`, and not a running sum of the gradients.
     extrapolates: ClassVar[bool] = False
     # For lr=auto on neural networks: the scale of its rule of thumb.
@@ -74,10 +88,24 @@ class Algorithm:
         """1 / the largest step of any agent, and 0 where a schedule has brought that to 0."""
         return self._engine.settings.inverse_max_lr
 
-    def descend(self, x: Tensor, direction: Tensor, lr: Tensor) -> Tensor:
-        """The local step, as a new tensor: x − lr·direction, and then the prox of any l1."""
-        moved, prox = x.addcmul(lr, direction, value=-1), self._engine.prox
-        return prox(moved, lr) if prox else moved
+    def descend(
+        self, x: Tensor, direction: Tensor, lr: Tensor, *, onto: Tensor | None = None
+    ) -> Tensor:
+        """The local step x − lr·direction, with the run's clipping, optimizer and prox.
+
+        Its result is to be mixed, not kept. With `onto`, the move is added to that, in place.
+        """
+        engine = self._engine
+        if engine.max_grad_norm is not None:
+            norms = direction.norm(dim=1, keepdim=True)
+            direction = direction * (engine.max_grad_norm / (norms + 1e-6)).clamp_(max=1)
+        if engine.local_step:
+            moved = engine.local_step.step(x, direction)
+            return moved if onto is None else onto.add_(moved.sub_(x))
+        if onto is not None:
+            return onto.addcmul_(lr, direction, value=-1)
+        moved = x.addcmul(lr, direction, value=-1)
+        return engine.prox(moved, lr) if engine.prox else moved
 
     def beta(self) -> Tensor | float:
         """The momentum of an algorithm that `extrapolates`."""
@@ -120,6 +148,21 @@ class Algorithm:
             raise InputError(
                 f"{cls.__name__} converges only on a static, undirected graph, and {topology} is "
                 "not one. Use ATCDIGing (algorithm=atc_diging)."
+            )
+
+    @classmethod
+    def check_local_step(cls, max_grad_norm: float | None, optimizer_class: type | None) -> None:
+        if max_grad_norm is not None:
+            check_number("max_grad_norm", max_grad_norm, low=1e-30)
+            if not cls.accepts_max_grad_norm:
+                raise InputError(
+                    f"{cls.__name__} keeps no tracker that could be clipped without harm to its "
+                    "limit, so it takes no max_grad_norm. Use ATCDIGing (algorithm=atc_diging)."
+                )
+        if optimizer_class is not None and not cls.accepts_optimizer_class:
+            raise InputError(
+                f"{cls.__name__} relies on a local step of the form x − lr·g, and would reach a "
+                "wrong limit or none with another optimizer. Use ATCDIGing, DIGing or DGD."
             )
 
     @classmethod

@@ -4,17 +4,19 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from dlearn.mixing import Traffic, build_mixer
+from dlearn.mixing.relay import Relay
 from dlearn.optim import saved_state
 from dlearn.optim.algorithm import Algorithm
 from dlearn.optim.saved_state import Rows
-from dlearn.ranks.placement import Placement
 from dlearn.ranks.wire import Wire
 from dlearn.topology import Topology
+from dlearn.topology.network import Network
 
 
 @dataclass
@@ -31,28 +33,44 @@ class Settings:
         return self.max_lr.reciprocal().nan_to_num_(posinf=0)
 
 
+class LocalStep(Protocol):
+    """Takes the place of x − lr·direction."""
+
+    def step(self, x: Tensor, direction: Tensor) -> Tensor: ...
+
+    def snapshot(self) -> Rows: ...
+
+    def restore(self, saved: Rows) -> None: ...
+
+
 class Engine:
     """Runs one algorithm. It does not know where x and g live, nor where g came from.
 
-    `state` has the parts in `saved_state.PER_AGENT`, whose entries have a row per agent here, and
+    `state` has parts from `saved_state.PER_AGENT`, whose entries have a row per agent here, and
     "progress", which all ranks share.
     """
 
     settings: Settings
+    # What `Algorithm.descend` does beyond x − lr·direction.
+    max_grad_norm: float | None = None
+    local_step: LocalStep | None = None
     prox: Callable[[Tensor, Tensor], Tensor] | None = None  # (rows, lr) -> rows, in place
 
-    def __init__(
-        self, algorithm: Algorithm, topology: Topology, placement: Placement, timeout: float
-    ) -> None:
-        self.network = network = algorithm.mixing(topology.network)
-        graph = f"{topology.n} agents with weights {network.fingerprint}"
-        placement.ranks.agree({"the graph": graph, "the algorithm": type(algorithm).__name__})
-        self.algorithm, self.topology, self.placement = algorithm, topology, placement
-        self.wire, self.traffic = Wire(placement, timeout), Traffic()
-        self.mixer = build_mixer(network, self.traffic, self.wire)
+    def __init__(self, algorithm: Algorithm, topology: Topology, wire: Wire) -> None:
+        graph = f"{topology.n} agents with weights {topology.network.fingerprint}"
+        wire.placement.ranks.agree({"the graph": graph, "the algorithm": type(algorithm).__name__})
+        self.algorithm, self.topology, self.traffic = algorithm, topology, Traffic()
         self.state: dict[Any, Any] = defaultdict(dict)
         self.state["progress"]["step"] = 0
+        self.connect(topology.network, wire)
         algorithm.run_on(self)
+
+    def connect(self, network: Network, wire: Wire) -> None:
+        """Mix over this network from now on."""
+        self.network = self.algorithm.mixing(network)
+        self.wire, self.placement = wire, wire.placement
+        self.mixer = build_mixer(self.network, self.traffic, wire)
+        self.relay = Relay(network, wire)
 
     @property
     def clock(self) -> int:
@@ -84,32 +102,60 @@ class Engine:
 
     def answer(self, x: Tensor) -> Tensor:
         """The agents' estimates of the optimum, when their parameters are x."""
-        return (
-            self.algorithm.answer(x, self.state["algorithm"]) if self.algorithm.extrapolates else x
-        )
+        if not self.algorithm.extrapolates:
+            return x
+        return self.algorithm.answer(x, self.state["algorithm"])
+
+    def rebalance(self) -> None:
+        """Make the sum that the algorithm conserves exact again. Every rank must call it."""
+        state, conserved = self.state["algorithm"], self.algorithm.conserved
+        if conserved and state:
+            rows, *target = (state[name] for name in conserved)
+            excess = rows.sum(0, dtype=torch.float64)
+            if target:
+                excess -= target[0].sum(0, dtype=torch.float64)
+            excess = self.relay.reduce(self.clock, excess, torch.add, "sum")
+            rows.sub_((excess / self.placement.n).to(rows.dtype))
 
     def snapshot(self) -> Rows:
-        """A copy of every matrix that the next step reads."""
-        return saved_state.copied(saved_state.rows_of(self.state))
+        """A copy of everything that the next step reads."""
+        return saved_state.cut(saved_state.rows_of(self._whole_state()), slice(None))
 
     def restore(self, snapshot: Rows) -> None:
         """Go back to a snapshot. The clock and the traffic run on."""
-        self.state.update(saved_state.parts_of(saved_state.copied(snapshot)))
+        self._take_over(saved_state.parts_of(saved_state.cut(snapshot, slice(None))))
 
-    def identity(self) -> dict[str, Any]:
-        """What a saved state must share with the engine that loads it."""
-        held = self.placement.held
-        return {
-            "algorithm": type(self.algorithm).__name__,
-            "number of agents": self.topology.n,
-            "agents held": [held.start, held.stop - 1],
-        }
+    def state_dict(self, identity: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Not a copy: the next step changes its matrices. `identity` adds to the engine's own."""
+        whole = {**self._identity(), **(identity or {})}
+        return {"state": saved_state.pack(self._whole_state(), whole, self.traffic)}
 
-    def state_dict(self) -> dict[str, Any]:
-        """Not a copy: the next step changes its matrices."""
-        return {"state": saved_state.pack(self.state, self.identity(), self.traffic)}
+    def check_saved(self, state: dict[str, Any], identity: dict[str, Any] | None = None) -> None:
+        saved_state.check(state, {**self._identity(), **(identity or {})})
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Take over the saved matrices, without a copy."""
-        state = saved_state.unpack(saved["state"], self.identity(), self.traffic)
-        self.state = defaultdict(dict, state)
+        state = dict(saved["state"])
+        self.check_saved(state)
+        header = state.pop("header")
+        self.traffic.rounds, self.traffic.bytes_sent = header["gossip_rounds"], header["bytes_sent"]
+        self.state.clear()
+        self._take_over(state)
+
+    def _whole_state(self) -> dict[str, Any]:
+        local = self.local_step.snapshot() if self.local_step else {}
+        return {**self.state, "local": local}
+
+    def _take_over(self, parts: dict[str, Any]) -> None:
+        local = parts.pop("local", {})
+        if self.local_step:
+            self.local_step.restore(local)
+        self.state.update(parts)
+
+    def _identity(self) -> dict[str, Any]:
+        held = self.placement.held
+        return {
+            "algorithm": type(self.algorithm).__name__,
+            "number of agents": self.placement.n,
+            "agents held": [held.start, held.stop - 1],
+        }

@@ -28,6 +28,7 @@ class Layout:
         self._slots, self._held = list(slots), len(held)
         self._signature = self._observe()
         for slot in slots:
+            _check_size(slot, len(held))
             flags = [tensor.requires_grad for tensor in slot.tensors]
             if any(flags) and not all(flags):
                 raise InputError(
@@ -38,6 +39,7 @@ class Layout:
         self.active = [index for index, slot in enumerate(slots) if slot.tensors[0].requires_grad]
         columns = [slots[index].tensors for index in self.active]
         self._tensors = [tensor for row in zip(*columns, strict=True) for tensor in row]
+        self._frozen = [p for slot in slots for p in slot.tensors if not p.requires_grad]
         self._lines = self._held if columns and len(columns[0]) == 1 else 1
         self._sizes = [_real(tensor).numel() // self._lines for tensor in self._tensors]
         self.widths = self._sizes[: len(columns)]
@@ -48,6 +50,9 @@ class Layout:
 
     def is_current(self) -> bool:
         return self._signature == self._observe()
+
+    def has_frozen_gradient(self) -> bool:
+        return any(p.grad is not None and p.grad.to_dense().any() for p in self._frozen)
 
     def parameters(self) -> Tensor:
         return self._gather(self._tensors)
@@ -92,8 +97,19 @@ class Layout:
         parts = [_real(tensor).reshape(self._lines, -1).to(self.device) for tensor in tensors]
         return torch.cat(parts, dim=1).view(self._held, -1).to(self.dtype)
 
-    def _observe(self) -> list[tuple[bool, torch.dtype, torch.device]]:
-        return [(p.requires_grad, p.dtype, p.device) for slot in self._slots for p in slot.tensors]
+    def _observe(self) -> list[tuple[Any, ...]]:
+        tensors = (tensor for slot in self._slots for tensor in slot.tensors)
+        return [(p.requires_grad, p.dtype, p.device, p.shape) for p in tensors]
+
+
+def _check_size(slot: Slot, held: int) -> None:
+    allowed = [slot.shape, (held, *slot.shape)] if len(slot.tensors) == 1 else [slot.shape]
+    for tensor in slot.tensors:
+        if tensor.shape not in allowed:
+            raise InputError(
+                f"a parameter had the shape {slot.shape} when the optimizer was made, and now has "
+                f"{tuple(tensor.shape)}: resize the model first, and then make a new optimizer"
+            )
 
 
 def _real(tensor: Tensor) -> Tensor:

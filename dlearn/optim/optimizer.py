@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
 from dlearn.errors import InputError, check_number
-from dlearn.optim import agents, groups, saved_state
-from dlearn.optim.agents import Group, Stacked
+from dlearn.optim import agents, groups, likeness, local_step
+from dlearn.optim.agents import Group
 from dlearn.optim.algorithm import Algorithm
 from dlearn.optim.averaging import average_model
 from dlearn.optim.engine import Engine
 from dlearn.optim.layout import Layout
-from dlearn.ranks.wire import DEFAULT_TIMEOUT
+from dlearn.optim.stepper import Stepper
+from dlearn.optim.storing import Storage
+from dlearn.ranks.wire import DEFAULT_TIMEOUT, Wire
 from dlearn.stepsize.given import read_steps
 from dlearn.topology import Topology
 
@@ -28,7 +29,7 @@ _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 _state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 
 
-class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer):
+class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     """The base class of the algorithms. A subclass writes `update`.
 
     Args:
@@ -40,12 +41,12 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer):
         lr: one step size, or one per agent of the whole topology.
         momentum: each agent keeps m ← momentum·m + g, and the algorithm follows m in place of g.
         weight_decay: adds weight_decay·x to each agent's gradient.
+        max_grad_norm: clips each agent's tracker, which leaves the limit where it is.
+        optimizer_class: a torch optimizer that takes each agent's local step, with the tracker as
+            its gradient. `momentum`, `weight_decay` and `options` are then its own.
         process_group: by default, all the processes of `torch.distributed`.
         timeout: seconds to wait for a neighbour in another process.
     """
-
-    # GradScaler then always calls step(), so it cannot make one rank skip a round of messages.
-    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -53,31 +54,56 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer):
         topology: Topology,
         lr: float | Sequence[float] | Tensor,
         *,
-        momentum: float = 0.0,
-        weight_decay: float = 0.0,
+        momentum: float | None = None,
+        weight_decay: float | None = None,
+        max_grad_norm: float | None = None,
+        optimizer_class: type[torch.optim.Optimizer] | None = None,
         process_group: dist.ProcessGroup | None = None,
         timeout: float = DEFAULT_TIMEOUT,
+        **options: Any,
     ) -> None:
         self.check_topology(topology)
+        self.check_local_step(max_grad_norm, optimizer_class)
+        if options and optimizer_class is None:
+            raise TypeError(
+                f"{type(self).__name__} got an unexpected argument {min(options)!r}; the options "
+                "of a torch optimizer need its optimizer_class="
+            )
         timeout = check_number("timeout", timeout, 1e-3, 1e6)
         given = agents.read_agents(params)
-        count, by_group = agents.by_group(given)
-        placement = agents.place(count, topology.n, process_group)
-        engine = Engine(self, topology, placement, timeout)
-        placement.ranks.agree({"the number of groups": len(by_group)})
+        placement = agents.place(given, topology.n, process_group, timeout)
+        engine = Engine(self, topology, Wire(placement, timeout))
+        name = getattr(optimizer_class, "__name__", None)
+        placement.ranks.agree({"the number of groups": len(given.groups), "optimizer_class": name})
         with placement.ranks.together():
             steps = read_steps(lr, topology.n)
-        self.topology = topology
-        self._reader = groups.GroupReader(placement, isinstance(given, Stacked), steps)
-        self._layout: Layout | None = None
-        self._options: groups.Options | None = None
 
-        defaults = {"lr": steps.max().item(), "momentum": momentum, "weight_decay": weight_decay}
-        super().__init__([{"params": [], "agents": group} for group in by_group], defaults)
+        largest, shared = steps.max().item(), {"momentum": momentum, "weight_decay": weight_decay}
+        self._local = None
+        if optimizer_class is None:
+            defaults = {"lr": largest, **{key: value or 0.0 for key, value in shared.items()}}
+        else:
+            options.update({key: value for key, value in shared.items() if value is not None})
+            defaults = local_step.defaults_of(optimizer_class, largest, options)
+            self._local = local_step.LocalOptimizers(optimizer_class, options, placement.held)
+        engine.local_step, engine.max_grad_norm = self._local, max_grad_norm
+        self.topology = topology
+        self._reader = groups.GroupReader(placement, given, steps, plain=self._local is None)
+        self._stepper = Stepper(engine, self._reader, self._local)
+        self._storage = Storage(engine, self._reader, name)
+        torch.optim.Optimizer.__init__(
+            self, [{"params": [], "agents": group} for group in given.groups], defaults
+        )
+        Joinable.__init__(self)
         if not self._reader.slots:
             raise InputError("the optimizer got an empty parameter list")
-        engine.state = self.state
         self._current_layout()
+        self._stepper.started_apart = likeness.compare_agents(given, self._reader.slots, placement)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler then always calls step(), so no rank skips a round of messages."""
+        return self._reader.placement.ranks.size > 1
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step on every agent. A gradient that is None counts as zero.
@@ -90,11 +116,10 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.inference_mode(False), torch.no_grad():
-            layout = self._current_layout()
-            g = self._gradients(layout) if layout.active else None
-            if g is not None:
-                layout.scatter(self.prepared_engine().advance(layout.parameters(), g))
+        if torch.compiler.is_compiling():  # Messages and NumPy's kernels cannot be traced.
+            torch.compiler.disable(self._step)()
+        else:
+            self._step()
         return loss
 
     @property
@@ -110,12 +135,14 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer):
 
     def consensus_error(self) -> float:
         """‖x − 1x̄ᵀ‖_F / ‖x‖_F over the trainable parameters. Every rank must call it."""
-        placement = self._engine.placement
-        layout = Layout(self._reader.slots, placement.held)
+        layout = Layout(self._reader.slots, self._reader.placement.held)
         if not layout.active:
             return 0.0
         with torch.no_grad():
-            return placement.consensus_error(layout.parameters())
+            x = layout.parameters()
+        return self._together(
+            "consensus_error()", lambda: self._engine.placement.consensus_error(x)
+        )
 
     def average_model(self, models: nn.Module | Sequence[nn.Module]) -> nn.Module:
         """A new module with the average of all agents' models. Every rank must call it.
@@ -123,7 +150,10 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer):
         Training never mixes buffers. Here real ones are averaged and integer ones take their
         largest value. `models` is the module, list or `AgentStack` that this process holds.
         """
-        return average_model(models, self._engine.placement)
+        held = models if isinstance(models, nn.Module) else list(models)
+        return self._together(
+            "average_model()", lambda: average_model(held, self._engine.placement)
+        )
 
     def add_param_group(self, param_group: Group | Sequence[Group]) -> None:
         """Add a group whose "params" has one entry per agent, or a list with a group per agent.
@@ -135,70 +165,99 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer):
         joined, slots = self._reader.read(param_group, self.defaults, len(self.param_groups))
         self.check_steps(groups.steps_of(joined))
         _add_param_group(self, joined)
+        if self._local:
+            self._local.add_group(joined, slots)
         self._reader.slots += slots
-        self._layout = None
+        self._storage.consolidated = None
+        self._stepper.reset()
+
+    def consolidate_state_dict(self, to: int = 0) -> None:
+        """Gather all agents' state and parameters on rank `to`. Every rank must call it.
+
+        Until the next step, `state_dict()` there resumes every rank.
+        """
+        if to not in range(self._reader.placement.ranks.size):
+            raise InputError(f"to={to!r} is not a rank of this optimizer's process group")
+        self.prepared_engine()
+        self._together("consolidate_state_dict()", lambda: self._storage.consolidate(to))
 
     def state_dict(self) -> dict[str, Any]:
-        saved = _state_dict(self)
-        state = copy.deepcopy(saved["state"])
-        saved["state"] = saved_state.pack(state, self._identity(), self._engine.traffic)
-        return saved
+        if self._local:
+            self._local.pass_on(self.param_groups)
+        self._engine.state = self.state
+        with self.register_state_dict_post_hook(self._storage.pack, prepend=True):
+            return _state_dict(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy a saved state in. It must come from the same algorithm, shapes and agents."""
-        engine = self._engine
-        state = saved_state.unpack(state_dict.get("state", {}), self._identity(), engine.traffic)
-        super().load_state_dict({**state_dict, "state": copy.deepcopy(state)})
-        engine.state, self._layout = self.state, None
+
+        def finish(_: torch.optim.Optimizer) -> None:
+            self._engine.state = self.state
+            self._storage.finish_loading()
+            self._stepper.reset()
+            if self._local:
+                self._local.take_as_passed_on(self.param_groups)
+
+        with (
+            self.register_load_state_dict_pre_hook(self._storage.unpack),
+            self.register_load_state_dict_post_hook(finish, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def join_hook(self, **options: Any) -> JoinHook:
+        """Under `Join`, a rank that is out of batches goes on mixing, with zero gradients."""
+        return _StepWithoutData(lambda: self._step(has_data=False))
+
+    @property
+    def join_device(self) -> torch.device:
+        return self._reader.placement.ranks.device
+
+    @property
+    def join_process_group(self) -> Any:
+        return self._reader.placement.ranks.group or dist.group.WORLD
 
     def prepared_engine(self) -> Engine:
         """The engine, set to the parameter groups as they stand."""
-        engine, layout = self._engine, self._current_layout()
-        if self._options is None or not self._options.match(self.param_groups):
-            for group in self.param_groups:
-                self.check_steps(groups.steps_of(group))
-            engine.settings = groups.settings_of(self.param_groups, layout, engine.placement)
-            self._options = groups.Options(self.param_groups)
-        return engine
+        layout = self._current_layout()
+        if layout.active:
+            self._stepper.prepare(self.param_groups, layout)
+        return self._engine
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: getattr(self, name) for name in ("topology", "_engine", "_reader")}
-        return {**super().__getstate__(), **kept, "_layout": None, "_options": None}
+        own = ("topology", "_engine", "_reader", "_stepper", "_storage", "_local", "_join_config")
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
+
+    def _step(self, has_data: bool = True) -> None:
+        stepper = self._stepper
+        with torch.inference_mode(False), torch.no_grad():
+            layout = self._current_layout()
+            stepper.warn_of_frozen_gradients(layout)
+            if not layout.active:
+                return
+            if has_data and not getattr(self, "found_inf", False):  # GradScaler sets these two.
+                g, norms = stepper.gradients(layout, getattr(self, "grad_scale", None))
+            else:
+                g = layout.gradients().zero_()
+                norms = g.new_zeros(len(g))
+            if has_data:
+                Join.notify_join_context(self)
+            self._storage.consolidated = None
+            with torch.autocast(layout.device.type, enabled=False):
+                stepper.advance(self.param_groups, layout, g, norms)
+
+    def _together(self, name: str, call: Callable[[], Any]) -> Any:
+        """Collective calls would wait for the group's own timeout, so the ranks meet first."""
+        self._engine.relay.reduce(0, torch.zeros(1), torch.add, name)
+        return call()
 
     def _current_layout(self) -> Layout:
-        """The layout, built anew if parameters were added, frozen, thawed, cast or moved."""
-        engine = self._engine
-        engine.state = self.state  # A user may clear or replace it, to start afresh.
-        progress = self._engine.state["progress"]
-        if not progress:
-            progress.update(step=0, active=[], widths=[])
-            self._layout = None
-        if self._layout is None or not self._layout.is_current():
-            layout = Layout(self._reader.slots, engine.placement.held)
-            if not layout.active:
-                return layout
-            layout.adopt(engine.state, progress["active"], progress["widths"])
-            progress.update(active=layout.active, widths=layout.widths)
-            engine.wire.columns = tuple(layout.active)
-            self._layout, self._options = layout, None
-        return self._layout
+        self._engine.state = self.state  # A user may clear or replace it, to start afresh.
+        return self._stepper.layout()
 
-    def _gradients(self, layout: Layout) -> Tensor | None:
-        """The finite, unscaled gradients; None if GradScaler wants the step skipped."""
-        g, placement = layout.gradients(), self._engine.placement
-        if getattr(self, "found_inf", False):
-            return None if placement.ranks.size == 1 else g.zero_()
-        if (scale := getattr(self, "grad_scale", None)) is not None:
-            g /= scale.to(g)
-        # A sum is the quickest test, but large finite values can overflow it too.
-        if math.isfinite(g.sum().item()) or g.isfinite().all():
-            return g
-        agent = placement.held[int(g.isfinite().all(dim=1).int().argmin())]
-        raise FloatingPointError(
-            f"agent {agent} has a non-finite gradient at step {self._engine.clock}; nothing was "
-            "changed. Check that agent's data, or lower lr."
-        )
 
-    def _identity(self) -> dict[str, Any]:
-        shapes = [list(slot.shape) for slot in self._reader.slots]
-        return {**self._engine.identity(), "shapes": shapes}
+class _StepWithoutData(JoinHook):
+    def __init__(self, step: Callable[[], None]) -> None:
+        self._step = step
+
+    def main_hook(self) -> None:
+        self._step()

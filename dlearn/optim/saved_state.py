@@ -1,17 +1,19 @@
 """The stored form of an engine's state: tensors and plain values, with a version."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dlearn.errors import InputError
 from dlearn.mixing import Traffic
 
-VERSION = 1
-PER_AGENT = ("algorithm", "momentum", "dormant")
+VERSION = 2  # Version 1 is the same, but for the parts and the header's entries that it lacks.
+PER_AGENT = ("algorithm", "momentum", "dormant", "audit", "mixer", "local", "model")
 
-Rows = dict[str, Tensor]  # "part/name" -> an entry for each agent here
+Rows = dict[str, Any]  # "part/name" -> a tensor or a list, with an entry for each agent here
 
 
 def pack(state: dict[str, Any], identity: dict[str, Any], traffic: Traffic) -> dict[str, Any]:
@@ -20,29 +22,37 @@ def pack(state: dict[str, Any], identity: dict[str, Any], traffic: Traffic) -> d
         "identity": identity,
         "gossip_rounds": traffic.rounds,
         "bytes_sent": traffic.bytes_sent,
+        "contents": " ".join(rows_of(state)),
     }
     return {**state, "header": header}
 
 
-def unpack(saved: dict[str, Any], identity: dict[str, Any], traffic: Traffic) -> dict[str, Any]:
-    """The state, if it fits `identity`. `traffic` goes on from the saved counts."""
+def check(saved: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Refuse a state that is not whole, or does not fit `identity`."""
     if "header" not in saved or "progress" not in saved:
         raise InputError("this state was not saved by a dlearn optimizer")
-    state = dict(saved)
-    header = state.pop("header")
-    if header["version"] != VERSION:
+    header = saved["header"]
+    if header["version"] not in range(1, VERSION + 1):
         raise InputError(
             f"the optimizer state has format version {header['version']}, and this dlearn reads "
-            f"version {VERSION}: upgrade dlearn"
+            f"up to version {VERSION}: upgrade dlearn"
         )
     for name, own in identity.items():
-        if header["identity"][name] != own:
+        stored = header["identity"].get(name)
+        if stored != own:
+            remedy = ""
+            if name == "agents held":
+                remedy = ". Save on every rank, or call consolidate_state_dict() before saving"
             raise InputError(
-                f"the saved state does not match this optimizer in its {name}: "
-                f"{header['identity'][name]} was saved, and here it is {own}"
+                f"the saved state does not match this optimizer in its {name}: {stored} was "
+                f"saved, and here it is {own}{remedy}"
             )
-    traffic.rounds, traffic.bytes_sent = header["gossip_rounds"], header["bytes_sent"]
-    return state
+    if missing := set(header.get("contents", "").split()) - rows_of(saved).keys():
+        raise InputError(
+            f"the state has lost {', '.join(sorted(missing))} since it was saved. "
+            "torch.distributed.checkpoint loads only what a new optimizer already has: save this "
+            "one with torch.save, after consolidate_state_dict() if one rank is to write it."
+        )
 
 
 def rows_of(state: dict[str, Any]) -> Rows:
@@ -62,9 +72,22 @@ def parts_of(rows: Rows) -> dict[str, Rows]:
     return parts
 
 
-def copied(rows: Rows) -> Rows:
-    """Algorithms update some of their matrices in place."""
-    return {name: entry.clone() for name, entry in rows.items()}
+def cut(rows: Rows, agents: slice) -> Rows:
+    """A copy of these agents' entries."""
+    return {
+        name: entry[agents].clone() if isinstance(entry, Tensor) else copy.deepcopy(entry[agents])
+        for name, entry in rows.items()
+    }
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """The entries of all agents, from those of each rank."""
+    return {
+        name: torch.cat([part[name] for part in parts])
+        if isinstance(first, Tensor)
+        else [entry for part in parts for entry in part[name]]
+        for name, first in parts[0].items()
+    }
 
 
 def detach_rows(saved: dict[str, Any]) -> tuple[Rows, dict[str, Any]]:

@@ -12,25 +12,30 @@ import torch.distributed as dist
 from torch import Tensor
 
 from dlearn.errors import InputError
-from dlearn.ranks.roll_call import absent_ranks
+from dlearn.ranks.roll_call import roll_call
+
+
+def sends_from_gpu(backends: str, on_gpu: bool) -> bool:
+    """`backends` is such as "cpu:gloo,cuda:nccl". Gloo sends only from the host's memory."""
+    served = dict(pair.split(":") for pair in backends.split(","))
+    return "cpu" not in served or (on_gpu and served.get("cuda") == "nccl")
 
 
 class Ranks:
     """A process group. Without one it is a job of one process, and nothing is sent."""
 
-    def __init__(self, group: dist.ProcessGroup | None = None) -> None:
+    def __init__(self, group: dist.ProcessGroup | None = None, on_gpu: bool = False) -> None:
+        """`on_gpu` says where the rows to send are, for a group that can send from either."""
         self.group = group
         self.rank = 0 if group is None else dist.get_rank(group)
         if self.rank < 0:
             raise InputError("this process is not a member of process_group")
         self.size = 1 if group is None else dist.get_world_size(group)
-
-    @property
-    def device(self) -> torch.device:
-        """Where messages must live: NCCL reads only GPU memory, gloo only the host's."""
-        if self.group is not None and dist.get_backend(self.group) == "nccl":
-            return torch.device("cuda", torch.cuda.current_device())
-        return torch.device("cpu")
+        self.device = torch.device("cpu")  # where messages must live
+        if group is not None and sends_from_gpu(dist.get_backend_config(group), on_gpu):
+            if not torch.cuda.is_available():
+                raise InputError("this process group serves only GPUs, and there is none: use gloo")
+            self.device = torch.device("cuda", torch.cuda.current_device())
 
     def block(self, agents: int) -> range:
         """This rank's agents, when `agents` are dealt out in order as evenly as can be."""
@@ -71,12 +76,12 @@ class Ranks:
             for part, size in zip(parts, sizes, strict=True)
         ]
 
-    def collect(self, payload: bytes) -> list[bytes]:
-        """On rank 0, every rank's `payload` in rank order; on the others, nothing."""
-        if self.rank > 0:
-            self._send(payload, 0)
+    def collect(self, payload: bytes, to: int = 0) -> list[bytes]:
+        """On rank `to`, every rank's `payload` in rank order; on the others, nothing."""
+        if self.rank != to:
+            self._send(payload, to)
             return []
-        return [payload, *map(self._receive, range(1, self.size))]
+        return [payload if rank == to else self._receive(rank) for rank in range(self.size)]
 
     def deal(self, payloads: list[bytes]) -> bytes:
         """This rank's entry of the list that rank 0 gives."""
@@ -137,7 +142,8 @@ class Ranks:
             yield
         except RuntimeError as error:
             assert self.group is not None
-            missing = absent_ranks(self.group)
+            answers = roll_call(self.group, "in a collective call")
+            missing = [rank for rank, answer in enumerate(answers) if answer is None]
             culprit = " and ".join(f"rank {rank}" for rank in missing) or "another rank"
             raise ConnectionError(
                 f"rank {self.rank} lost contact with {culprit}, which died or stalled"

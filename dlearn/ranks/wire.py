@@ -2,17 +2,24 @@
 
 import secrets
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from dlearn.errors import InputError
 from dlearn.ranks.placement import Placement
-from dlearn.ranks.roll_call import absent_ranks
+from dlearn.ranks.roll_call import roll_call
 
 DEFAULT_TIMEOUT = 300.0  # seconds
+KEEP_IN_STEP = (
+    "All ranks must make the same calls in the same order: for uneven numbers of batches use "
+    "torch's Join([optimizer]), and to skip a batch call zero_grad() and then step()."
+)
 
 Messages = dict[int, Tensor]  # by the rank at the other end
 
@@ -24,48 +31,79 @@ class Wire:
         self.placement, self.timeout = placement, timeout
         self.device = placement.ranks.device
         self.columns: tuple[int, ...] = ()  # which parameters the messages hold
+        self.lrs_to_compare: list[float] | None = None  # with each neighbour's, in every round
         self._channel = placement.ranks.gather(secrets.randbits(48))[0]
 
-    def exchange(self, step: int, incoming: Messages, outgoing: Messages) -> None:
-        """Send `outgoing`, and fill `incoming`."""
-        group = self.placement.ranks.group
-        transfers = []
-        for operation, messages in ((dist.irecv, incoming), (dist.isend, outgoing)):
-            for rank, rows in messages.items():
-                assert group is not None
-                peer, tag = dist.get_global_rank(group, rank), self._tag(step, rows)
-                transfers.append((rank, dist.P2POp(operation, rows, peer, group, tag)))
-        # NCCL needs a round's transfers in one batch. Posted singly, a fault names its peer.
-        batched = self.device.type == "cuda" and transfers
+    def exchange(self, step: int, incoming: Messages, outgoing: Messages, label: str = "") -> None:
+        """Send `outgoing`, and fill `incoming`. `label` names a purpose other than mixing."""
+        batches = [(self._tag(step, label), incoming, outgoing)]
+        lrs, theirs = self.lrs_to_compare, {}
+        if lrs is not None and not label:
+            own = torch.tensor(lrs, dtype=torch.float64, device=self.device)
+            theirs = {rank: torch.empty_like(own) for rank in incoming}
+            batches.append((self._tag(step, "lr"), theirs, dict.fromkeys(outgoing, own)))
+        self._transfer(batches, f"in {label}" if label.endswith("()") else f"at step {step}")
+        for rank, other in theirs.items():
+            if not other.allclose(own, rtol=1e-9, atol=0):
+                raise InputError(
+                    f"at step {step} rank {self.placement.ranks.rank} has lr {lrs} and rank {rank} "
+                    f"has {other.tolist()}, which would move this algorithm's limit. Step the same "
+                    "scheduler on all ranks, on a metric that they share; or use ATCDIGing."
+                )
+
+    def _transfer(self, batches: list[tuple[int, Messages, Messages]], moment: str) -> None:
+        group, transfers = self.placement.ranks.group, []
+        for tag, incoming, outgoing in batches:
+            for operation, messages in ((dist.irecv, incoming), (dist.isend, outgoing)):
+                for rank, rows in messages.items():
+                    assert group is not None
+                    peer, sized_tag = dist.get_global_rank(group, rank), (tag + rows.nbytes) % 2**30
+                    transfers.append((rank, dist.P2POp(operation, rows, peer, group, sized_tag)))
+        if self.device.type != "cpu":
+            # NCCL needs one batch, and waits on the GPU's stream. A timeout here would make the
+            # CPU poll, so that is left to the group's watchdog.
+            with self._naming(sorted({rank for rank, _ in transfers}), moment):
+                for work in (
+                    dist.batch_isend_irecv([op for _, op in transfers]) if transfers else []
+                ):
+                    work.wait()
+            return
         pending = []
-        for batch in [transfers] if batched else [[transfer] for transfer in transfers]:
-            peers = sorted({rank for rank, _ in batch})
-            with self._naming(peers, step):
-                works = dist.batch_isend_irecv([operation for _, operation in batch])
-            pending += [(peers, work) for work in works]
+        for rank, transfer in transfers:  # Posted singly, a fault names its peer.
+            with self._naming([rank], moment):
+                pending += [(rank, work) for work in dist.batch_isend_irecv([transfer])]
         deadline = time.monotonic() + self.timeout
-        for peers, work in pending:
-            with self._naming(peers, step):
+        for rank, work in pending:
+            with self._naming([rank], moment):
                 work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
 
-    def _tag(self, step: int, rows: Tensor) -> int:
+    def _tag(self, step: int, label: str) -> int:
         """Ranks that differ in optimizer, step or parameters time out, and never mix their rows."""
-        return hash((self._channel, step, self.columns, rows.nbytes)) % 2**30
+        return hash((self._channel, step, self.columns, zlib.crc32(label.encode()))) % 2**30
 
     @contextmanager
-    def _naming(self, peers: list[int], step: int) -> Iterator[None]:
+    def _naming(self, peers: list[int], moment: str) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:
             ranks = self.placement.ranks
             assert ranks.group is not None
-            # A neighbour may itself be waiting for the rank that is really at fault.
-            absent = [rank for rank in absent_ranks(ranks.group) if rank not in peers]
-            others = f". No word either from ranks {absent}" if absent else ""
+            answers = roll_call(ranks.group, moment)
             names = " or ".join(map(self._describe, peers))
+            # A neighbour may itself be waiting for the rank that is really at fault.
+            absent = [rank for rank, answer in enumerate(answers) if answer is None]
+            if answers and not absent:
+                whereabouts = ", ".join(f"rank {peer} is {answers[peer]}" for peer in peers)
+                raise ConnectionError(
+                    f"rank {ranks.rank} waited {moment} for {names}. No rank has died, but they "
+                    f"are out of step: {whereabouts}. {KEEP_IN_STEP}"
+                ) from error
+            others = [rank for rank in absent if rank not in peers]
             raise ConnectionError(
-                f"rank {ranks.rank} lost its neighbour {names} at step {step}: it died, is out of "
-                f"step, or was silent for the timeout of {self.timeout:g} s{others}"
+                f"rank {ranks.rank} lost its neighbour {names} {moment}: it has ended, is out of "
+                f"step, or was silent for the timeout of {self.timeout:g} s. "
+                + (f"No word either from ranks {others}. " if others else "")
+                + KEEP_IN_STEP
             ) from error
 
     def _describe(self, rank: int) -> str:

@@ -11,7 +11,7 @@ from dlearn.optim import DecentralizedOptimizer, saved_state
 from dlearn.optim.engine import Engine
 from dlearn.optim.saved_state import Rows
 from dlearn.problems.objective import Objective
-from dlearn.ranks.wire import DEFAULT_TIMEOUT
+from dlearn.ranks.wire import DEFAULT_TIMEOUT, Wire
 from dlearn.solver.monitor import Metrics, Monitor, Position
 from dlearn.solver.subclass import ThroughOptimizer
 from dlearn.stepsize.auto import AutoSteps
@@ -65,7 +65,7 @@ class ConvexRun:
         self._driver: Engine | ThroughOptimizer
         if algorithm.__module__.startswith("dlearn."):  # Ours use nothing of a torch optimizer.
             update = algorithm.__new__(algorithm)
-            self.engine = self._driver = Engine(update, topology, problem.placement, timeout)
+            self.engine = self._driver = Engine(update, topology, Wire(problem.placement, timeout))
         else:
             self._driver = ThroughOptimizer(
                 algorithm, topology, problem.placement, self.x, self.step_sizes, timeout
@@ -147,7 +147,9 @@ class ConvexRun:
         return {**rows, **sound, "x": self.x}, shared
 
     def restore(self, rows: Rows, shared: dict[str, Any]) -> None:
-        rows = {name: matrix.to(self.x) for name, matrix in rows.items()}
+        rows = {
+            name: one.to(self.x) if isinstance(one, Tensor) else one for name, one in rows.items()
+        }
         self.step, self._base_steps = shared["step"], shared["base_steps"]
         held = self.objective.placement.held
         self._driver.load_state_dict(saved_state.attach_rows(rows, shared["optimizer"], held))

@@ -75,7 +75,7 @@ def test_a_converged_run_stays_put_unless_the_tolerance_tightens(command):
     assert summary(folder)["status"] == "converged"
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_saves_and_exits(command, tmp_path, number):
     folder = tmp_path / "stopped"
     with started(ROOT / "train.py", *CONVEX, "steps=1e9", f"hydra.run.dir={folder}") as process:
@@ -150,8 +150,8 @@ def test_a_damaged_checkpoint_is_refused_and_the_one_before_serves(command, tmp_
         path.write_bytes(content)
         assert "damaged" in command(f"resume={folder}", code=1, folder=None).err
     assert not (tmp_path / "sprung").exists()
-    torch.save({"version": 2}, path)
-    assert "version 2" in command(f"resume={folder}", code=1, folder=None).err
+    torch.save({"version": 99}, path)
+    assert "version 99" in command(f"resume={folder}", code=1, folder=None).err
     path.unlink()
     assert "at step 20" in command(f"resume={folder}", folder=None).out
     assert weights(folder).equal(expected)

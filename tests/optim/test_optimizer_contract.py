@@ -230,7 +230,7 @@ def test_a_parameter_thaws_with_the_state_that_it_froze_with(algorithm):
     for turn in [0, 1] * 6:
         for agent, own in enumerate(x):
             own[turn].requires_grad_().grad = own[turn].detach() - agent
-            own[1 - turn].requires_grad_(False)
+            own[1 - turn].requires_grad_(False).grad = None
         optimizer.step()
         optimizer.load_state_dict(optimizer.state_dict())
     expected = TRANSCRIPTIONS[algorithm.__name__](

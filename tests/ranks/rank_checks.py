@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from scipy import sparse
 from support import (
     assert_near,
     backward,
@@ -21,8 +22,8 @@ from support import (
 )
 from torch import nn
 
-from dlearn import DGD, AgentStack, ATCDIGing, PushDIGing, Topology, solve
-from dlearn.problems import Logistic, Ridge, Softmax
+from dlearn import DGD, AgentStack, ATCDIGing, FastATCDIGing, FastNIDS, PushDIGing, Topology, solve
+from dlearn.problems import Custom, Logistic, Ridge, Softmax
 
 N = 7
 COLLECTIVES = ("all_reduce", "all_gather", "broadcast", "barrier", "gather", "reduce")
@@ -89,6 +90,26 @@ def solve_with_automatic_steps(own):
         result = solve(problem, Topology.ring(N), steps=80)
         assert_near(result.x, whole.x[own])
         assert_near(result.history["residual"], whole.history["residual"], 1e-10)
+
+
+def fast_methods_with_sparse_rows_l1_and_a_custom_loss(own):
+    generator = np.random.default_rng(0)
+    rows = [generator.normal(size=(9, 4)) * (generator.random((9, 4)) < 0.6) for _ in range(N)]
+    counts = [generator.poisson(1 + agent, 9) for agent in range(N)]
+
+    def lasso(part, **options):
+        return Ridge(list(map(sparse.csr_array, rows[part])), counts[part], l1=0.1, **options)
+
+    def poisson(part, **options):
+        data = zip(rows[part], counts[part], strict=True)
+        return Custom(lambda w, a, b: ((a @ w).exp() - b * (a @ w)).mean(), data, 4, **options)
+
+    for build, algorithm in ((lasso, FastATCDIGing), (poisson, FastNIDS)):
+        settings = {"topology": Topology.ring(N), "algorithm": algorithm, "steps": 40}
+        whole = solve(build(slice(None)), **settings)
+        result = solve(build(own, process_group=dist.group.WORLD), **settings)
+        assert_near(result.x, whole.x[own])
+        assert_near(result.history["residual"], whole.history["residual"], 1e-9)
 
 
 def a_sub_group_with_each_ranks_own_step(rank, size):
@@ -167,6 +188,8 @@ if __name__ == "__main__":
     every_algorithm_on_every_network(block(rank, size))
     only_needed_rows_travel(rank, size)
     solve_with_automatic_steps(block(rank, size))
+    if size == 2:
+        fast_methods_with_sparse_rows_l1_and_a_custom_loss(block(rank, size))
     a_sub_group_with_each_ranks_own_step(rank, size)
     disagreements_fail_on_every_rank(rank, size)
     missing_and_overflowing_gradients_count_as_zero(rank, size)

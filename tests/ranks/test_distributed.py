@@ -1,6 +1,7 @@
 """Real processes, on loopback."""
 
 import signal
+import sys
 import time
 from contextlib import ExitStack
 
@@ -15,6 +16,11 @@ TRAIN = ROOT / "train.py"
 def test_the_library(ranks):
     with started(*torchrun(ranks), ROOT / "tests" / "ranks" / "rank_checks.py") as process:
         assert finish(process).count("passed") == ranks
+
+
+def test_real_loops():
+    with started(*torchrun(2), ROOT / "tests" / "ranks" / "loop_checks.py") as process:
+        assert finish(process).count("passed") == 2
 
 
 def test_a_job_is_one_run_and_any_number_of_ranks_resumes_it(command, tmp_path):
@@ -49,7 +55,9 @@ main()
 def test_torchrun_restarts_a_neural_job_from_its_checkpoint(command, tmp_path):
     settings = ["problem=mlp", "dtype=float64", "agents=5", "steps=45", "checkpoint_every=10"]
     (tmp_path / "job.py").write_text(KILLED_ONCE)
-    with started(*torchrun(2, "--max-restarts", 1), "job.py", *settings, cwd=tmp_path) as process:
+    # A shell that does not exec stands between torchrun and the worker, as under `conda run`.
+    wrapper = ["--no-python", "sh", "-c", '"$@"; exit $?', "sh", sys.executable, "job.py"]
+    with started(*torchrun(2, "--max-restarts", 1), *wrapper, *settings, cwd=tmp_path) as process:
         assert "Resumed  at step 20" in finish(process)
     [folder] = (tmp_path / "outputs").iterdir()
     assert_near(weights(folder), weights(command(*settings).folder))

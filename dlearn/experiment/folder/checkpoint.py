@@ -4,25 +4,23 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from dlearn.errors import InputError
 from dlearn.experiment.folder import storage
 from dlearn.experiment.folder.location import SUMMARY
+from dlearn.optim.saved_state import Rows, cut, joined
 from dlearn.ranks import Ranks
+from dlearn.tensors import from_bytes, to_bytes
 
 log = logging.getLogger(__name__)
 
 LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
-Rows = dict[str, Tensor]
 
 
 def save(folder: Path, rows: Rows, shared: dict[str, Any], ranks: Ranks) -> None:
     """Rank 0 writes once it has every rank's rows, so a checkpoint is never partial."""
     if ranks.size > 1:
-        parts = [storage.from_bytes(part) for part in ranks.collect(_packed(rows, slice(None)))]
-        rows = {name: torch.cat([part[name] for part in parts]) for name in rows if parts}
+        parts = [from_bytes(part) for part in ranks.collect(_packed(rows, slice(None)))]
+        rows = joined(parts) if parts else {}
     with ranks.together():
         if ranks.rank == 0:
             content = {"version": storage.VERSION, "rows": rows, "shared": shared}
@@ -41,12 +39,12 @@ def load(
         return content["rows"], content["shared"]
     blocks = ranks.gather([held.start, held.stop])
     rows = [_packed(content["rows"], slice(*block)) for block in blocks] if content else []
-    shared = [storage.to_bytes(content["shared"])] * ranks.size if content else []
-    return storage.from_bytes(ranks.deal(rows)), storage.from_bytes(ranks.deal(shared))
+    shared = [to_bytes(content["shared"])] * ranks.size if content else []
+    return from_bytes(ranks.deal(rows)), from_bytes(ranks.deal(shared))
 
 
 def _packed(rows: Rows, block: slice) -> bytes:
-    return storage.to_bytes({name: tensor[block].clone() for name, tensor in rows.items()})
+    return to_bytes(cut(rows, block))
 
 
 def _read(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:

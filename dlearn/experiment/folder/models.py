@@ -42,7 +42,7 @@ def build_network(problem: dict[str, Any], shape: list[int], outputs: int) -> nn
 def save_model(folder: Path, model: nn.Module, description: dict[str, Any]) -> None:
     state = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
     storage.write_json(folder / DESCRIPTION, description)
-    storage.write_bytes(folder / WEIGHTS, storage.to_bytes(state))
+    storage.write_tensors(folder / WEIGHTS, state)
 
 
 def load_model(folder: str | Path) -> nn.Module:

@@ -33,8 +33,11 @@ class Recorder:
         lines = [list(history[0]), *(row.values() for row in history)] if history else []
         storage.write_bytes(self._table, b"".join(map(_line, lines)))
         self._write(0, file_version="brain.Event:2")
-        if history:
-            self._write(history[-1]["step"] + 1, session_log=SessionLog(status=SessionLog.START))
+        if earlier:
+            first_lost = history[-1]["step"] + 1 if history else 1
+            # TensorBoard takes the first START for the run's own, and purges at later ones.
+            for _ in range(2):
+                self._write(first_lost, session_log=SessionLog(status=SessionLog.START))
 
     def add(self, row: Metrics, step_sizes: Tensor) -> None:
         _append(self._table, (b"" if self._has_header else _line(row)) + _line(row.values()))

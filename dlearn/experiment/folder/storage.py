@@ -1,6 +1,5 @@
 """Files that are either whole or absent, and that carry a format version."""
 
-import io
 import json
 import math
 import os
@@ -14,7 +13,7 @@ import torch
 
 from dlearn.errors import InputError, is_out_of_memory
 
-VERSION = 1
+VERSION = 2  # Version 1 differs only in the settings and the state that it lacks.
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -75,25 +74,15 @@ def read_json(path: Path, *required: str) -> dict[str, Any]:
 def check_format(content: Any, path: Path, *required: str) -> dict[str, Any]:
     if not isinstance(content, dict) or "version" not in content:
         raise InputError(f"{path} was not written by dlearn")
-    if content["version"] != VERSION:
+    if content["version"] not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has format version {content['version']}, and this dlearn reads version "
+            f"{path} has format version {content['version']}, and this dlearn reads up to version "
             f"{VERSION}: upgrade dlearn"
         )
     for key in required:
         if key not in content:
             raise InputError(f"{path} is damaged: it has no {key!r}")
     return content
-
-
-def to_bytes(tensors: Any) -> bytes:
-    buffer = io.BytesIO()
-    torch.save(tensors, buffer)
-    return buffer.getvalue()
-
-
-def from_bytes(content: bytes) -> Any:
-    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
 
 
 def read_tensors(path: Path, remedy: str) -> Any:

@@ -113,7 +113,7 @@ class Loop:
 
 @contextmanager
 def _caught_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, so that the step under way can finish. A third one stops now."""
+    """Collect what torchrun passes on, so that the step under way can finish. A third stops now."""
     caught = [0]
 
     def note(number: int, frame: Any) -> None:
@@ -121,7 +121,11 @@ def _caught_signals() -> Iterator[list[int]]:
         if len(caught) > 3:  # A launcher may pass on a signal that we also got ourselves.
             raise KeyboardInterrupt
 
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    for name in ("SIGHUP", "SIGQUIT"):  # Windows lacks them, and nohup has us ignore the first.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            numbers.append(getattr(signal, name))
+    before = {number: signal.signal(number, note) for number in numbers}
     try:
         yield caught
     finally:

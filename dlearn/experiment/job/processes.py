@@ -17,10 +17,6 @@ from dlearn.ranks import Ranks
 MIN_JOIN_SECONDS = 120
 
 
-def rank() -> int:
-    return int(os.environ.get("RANK", 0)) if _processes() > 1 else 0
-
-
 def pick_device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -33,17 +29,16 @@ def pick_device(name: str) -> torch.device:
     return device
 
 
-def join(device: torch.device, timeout: float) -> Ranks:
+def join(timeout: float) -> Ranks:
+    """Over gloo, since only rank 0 can read which device a resumed run uses."""
     if _processes() == 1:
         return Ranks()
     if not dist.is_initialized():
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
         patience = timedelta(seconds=max(timeout, MIN_JOIN_SECONDS))
         try:
             store, own, size = next(dist.rendezvous("env://", timeout=patience))
             dist.init_process_group(
-                "nccl" if device.type == "cuda" else "gloo",
+                "gloo",
                 store=_fresh(store, own, size, patience),
                 rank=own,
                 world_size=size,
@@ -52,7 +47,17 @@ def join(device: torch.device, timeout: float) -> Ranks:
         except (RuntimeError, ValueError) as error:
             raise ConnectionError(f"the processes could not all join: {error}") from error
         atexit.register(dist.destroy_process_group)
-    group = dist.new_group(timeout=timedelta(seconds=timeout))
+    return Ranks(dist.group.WORLD)
+
+
+def working_group(device: torch.device, timeout: float) -> Ranks:
+    """The same processes, with the backend for this device."""
+    if _processes() == 1:
+        return Ranks()
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    group = dist.new_group(timeout=timedelta(seconds=timeout), backend=backend)
     assert isinstance(group, dist.ProcessGroup)
     return Ranks(group)
 
@@ -63,7 +68,8 @@ def launch_id() -> str | None:
         return None
     # .../<a folder made for this launch>/attempt_N/<local rank>/error.json
     logs = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parts[:-3]
-    marks = (os.environ["TORCHELASTIC_RUN_ID"], os.getppid(), logs)
+    # Our parent is torchrun, unless a wrapper script stands between, which each restart renews.
+    marks = (os.environ["TORCHELASTIC_RUN_ID"], logs or os.getppid())
     return hashlib.sha256(repr(marks).encode()).hexdigest()[:16]
 
 

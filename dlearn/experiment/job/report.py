@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from hydra.utils import to_absolute_path
+
 from dlearn.experiment.folder.plots import format_delta
 from dlearn.experiment.job.assembly import Setup
 from dlearn.experiment.job.loop import Loop
@@ -20,13 +22,14 @@ def opening(setup: Setup) -> str:
     steps = f"step {low:.3g}" if low == high else f"steps from {low:.3g} to {high:.3g}"
     split = "as given" if data.agent_names else setup.config["partition"]["name"]
     processes = f" in {setup.ranks.size} processes" if setup.ranks.size > 1 else ""
+    local_step = " with AdamW" if setup.config["optimizer"] == "adamw" else ""
     lines = {
         "Data": f"{setup.config['data']['name']}, {train:,} training and {test:,} test rows, "
         f"split {split}",
         "Problem": setup.trainer.title,
         "Network": f"{topology.n:,} agents{processes}, {topology.name}, "
         f"delta = {format_delta(topology.delta)}",
-        "Method": f"{type(trainer.engine.algorithm).__name__}, {steps}"
+        "Method": f"{type(trainer.engine.algorithm).__name__}{local_step}, {steps}"
         + (f" (lr={lr})" if isinstance(lr, str) else ""),
     }
     # A file's reader reports its own classes, and digits name themselves.
@@ -79,20 +82,20 @@ def closing(summary: dict[str, Any], folder: Path) -> str:
 
 
 def shown(path: Path) -> str:
-    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    here = Path(to_absolute_path("."))  # the user's folder, even under hydra.job.chdir
+    return str(path.relative_to(here) if path.is_relative_to(here) else path)
 
 
 def _theorem_lines(theorem: dict[str, Any]) -> dict[str, str]:
     def rate(value: float | None) -> str:
         return "none" if value is None else f"{value:.4g}" if value >= 1 else format_delta(value)
 
-    spread = f"kappa_D = {theorem['kappa_D']:.3g}"
-    if abs(theorem["mean_kappa_D"] - theorem["kappa_D"]) > 5e-3:
-        spread += f" at the end, mean kappa_D = {theorem['mean_kappa_D']:.3g}"
-    covers = "covers this run" if theorem["holds"] else f"gives no guarantee: {theorem['reason']}"
+    if not theorem["holds"]:
+        redrawn = abs(theorem["mean_kappa_D"] - theorem["kappa_D"]) > 0.1 * theorem["kappa_D"]
+        spread = f", whose mean kappa_D = {theorem['mean_kappa_D']:.3g}" if redrawn else ""
+        return {"Theorem": f"gives no guarantee for this run{spread}: summary.json says why"}
     return {
-        "Theorem": covers,
-        " ": f"kappa-bar = {theorem['kappa_bar']:.3g}, {spread}",
+        "Theorem": f"covers this run, with kappa-bar = {theorem['kappa_bar']:.3g}",
         "Rate": f"measured {rate(theorem['measured_rate'])} per step, guaranteed "
         f"{rate(theorem['rate'])} (the bound is sufficient, and far from tight)",
     }

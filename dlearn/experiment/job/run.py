@@ -1,11 +1,13 @@
 """One job from start to finish: settings in, a run folder out."""
 
 import logging
+import os
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
+from hydra.utils import to_absolute_path
 from omegaconf import OmegaConf
 
 from dlearn.errors import InputError
@@ -30,14 +32,16 @@ def run_job(config: Config, typed: list[str], target: Path, by_default: bool) ->
     the folder to make one in.
     """
     config = settings.checked(config)
-    ranks = processes.join(processes.pick_device(config["device"]), config["timeout"])
-    ranks.agree(settings.without(config, settings.PLACES))
-    with ranks.together():
-        found = _earlier_run(config, typed, target, by_default) if ranks.rank == 0 else None
+    everyone = processes.join(config["timeout"])
+    everyone.agree(settings.without(config, settings.PLACES))
+    with everyone.together():
+        found = _earlier_run(config, typed, target, by_default) if everyone.rank == 0 else None
     earlier = None
-    if found := ranks.gather(found)[0]:
+    if found := everyone.gather(found)[0]:
         earlier, config = Path(found["folder"]), settings.resumed(found["config"], config, typed)
-    device = processes.pick_device(config["device"])
+    with everyone.together():
+        device = processes.pick_device(config["device"])
+    ranks = processes.working_group(device, config["timeout"])  # with a resumed run's own settings
     rivals = _rivals(config)
 
     destination = earlier if by_default else target
@@ -64,7 +68,7 @@ def _earlier_run(
     launch_id = processes.launch_id()
     earlier = location.find_restarted(target, by_default, launch_id, config) if launch_id else None
     if earlier is None and config["resume"] is not None:
-        earlier = Path(str(config["resume"])).expanduser().resolve()
+        earlier = Path(to_absolute_path(os.path.expanduser(str(config["resume"])))).resolve()
     if not by_default and earlier != target.resolve():
         location.check_free(target)
     if earlier is None:

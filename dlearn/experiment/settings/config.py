@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from hydra.utils import to_absolute_path
 from omegaconf import OmegaConf
 
 from dlearn.errors import InputError, check_count, check_number
@@ -36,9 +37,13 @@ SWITCHES = (
     "data.standardize",
     "topology.largest_component",
 )
-CHOICES = {"dtype": (None, "float32", "float64"), "schedule": ("constant", "linear", "cosine")}
+CHOICES = {
+    "dtype": (None, "float32", "float64"),
+    "schedule": ("constant", "linear", "cosine"),
+    "optimizer": ("sgd", "adamw"),
+}
 # What version 1 lacks. The defaults of these keys must keep its results.
-LATER_SETTINGS: Config = {}
+LATER_SETTINGS: Config = {"optimizer": "sgd", "max_grad_norm": None}
 LATER_IN_GROUPS = {
     "data": {"standardize", "test_path"},
     "problem": {"l1", "penalize_intercept"},
@@ -92,7 +97,7 @@ def checked(config: Config) -> Config:
     graphs = config["topology"].get("graphs")
     if isinstance(graphs, list):
         config["topology"]["graphs"] = [
-            _absolute(one) if os.path.isfile(str(one)) else one for one in graphs
+            _absolute(one) if os.path.isfile(_absolute(str(one))) else one for one in graphs
         ]
     return config
 
@@ -146,6 +151,7 @@ def resumed(stored: Config, given: Config, typed: list[str]) -> Config:
 
 
 def _absolute(path: Any) -> Any:
+    """From the folder of the launch, which `hydra.job.chdir` leaves."""
     if isinstance(path, list):
         return [_absolute(one) for one in path]
-    return os.path.abspath(os.path.expanduser(str(path)))
+    return os.path.abspath(to_absolute_path(os.path.expanduser(str(path))))

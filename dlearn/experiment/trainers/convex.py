@@ -22,7 +22,14 @@ from dlearn.sparse import SparseRows
 from dlearn.topology import Topology
 
 PROBLEMS = {"ridge": Ridge, "huber": Huber, "logistic": Logistic, "softmax": Softmax}
-NEURAL_ONLY = {"batch_size": 32, "momentum": 0, "schedule": "constant", "schedule_steps": None}
+NEURAL_ONLY = {
+    "batch_size": 32,
+    "momentum": 0,
+    "schedule": "constant",
+    "schedule_steps": None,
+    "optimizer": "sgd",
+    "max_grad_norm": None,
+}
 # Rows × parameters. Beyond it, finding the pooled optimum would delay the run by minutes.
 MAX_OPTIMUM_WORK = 2e8
 # A target this many deviations from zero, such as a date, is centred. Its intercept would swamp a

@@ -18,7 +18,7 @@ from dlearn.experiment.settings.targets import algorithm_class
 from dlearn.experiment.trainers.batches import Batches
 from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
 from dlearn.modules import named_tensors
-from dlearn.optim import DecentralizedOptimizer, saved_state
+from dlearn.optim import ATCDIGing, DecentralizedOptimizer, saved_state
 from dlearn.ranks import Ranks
 from dlearn.sparse import dense_rows
 from dlearn.stack import AgentStack
@@ -32,6 +32,7 @@ SCHEDULES = {
     "linear": lambda done: 1 - done,
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
 }
+ADAMW_STEP = 0.01
 # Targets are classes or standardised, so a sane loss is near 1.
 DIVERGED_LOSS = 1e6
 LOSS_SAMPLE, LOSS_SAMPLE_VALUES = 2000, 2**25  # rows, and the entries in them
@@ -77,16 +78,16 @@ class NeuralTrainer:
         if lr == "theorem":
             raise InputError("lr=theorem is for convex problems: use lr=auto or a number")
         if lr == "auto":
-            lr = default_step(algorithm, topology, config["momentum"])
+            lr = default_step(algorithm, topology, config["momentum"], config["optimizer"])
         self._base_steps = read_steps(lr, topology.n)
         self.optimizer = algorithm(
             self._stack,
             topology,
             self._step_sizes(),
-            momentum=config["momentum"],
             weight_decay=check_number("problem.l2", config["problem"]["l2"]),
             process_group=ranks.group,
             timeout=config["timeout"],
+            **_local_step(config),
         )
         self.engine = self.optimizer.prepared_engine()
 
@@ -141,7 +142,8 @@ class NeuralTrainer:
 
     @torch.no_grad()
     def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
-        saved = saved_state.attach_rows(rows, shared["optimizer"], self._data.held)
+        state = {name: entry for name, entry in rows.items() if not name.startswith("model/")}
+        saved = saved_state.attach_rows(state, shared["optimizer"], self._data.held)
         self.optimizer.load_state_dict(saved)
         for name, tensor in named_tensors(self._stack).items():
             if f"model/{name}" not in rows:
@@ -240,9 +242,23 @@ class NeuralTrainer:
         model.train()
 
 
+def _local_step(config: Config) -> dict[str, Any]:
+    """The options that are set, since a user's own algorithm need not know the others."""
+    options: dict[str, Any] = {"momentum": config["momentum"]}
+    if config["optimizer"] == "adamw":
+        if config["momentum"]:
+            raise InputError("momentum is for optimizer=sgd: AdamW has its own")
+        options = {"optimizer_class": torch.optim.AdamW}
+    if config["max_grad_norm"] is not None:
+        options["max_grad_norm"] = config["max_grad_norm"]
+    return options
+
+
 def default_step(
-    algorithm: type[DecentralizedOptimizer], topology: Topology, momentum: float
+    algorithm: type[DecentralizedOptimizer], topology: Topology, momentum: float, optimizer: str
 ) -> float:
     """A rule of thumb for standardised inputs: smaller where agents are slow to agree."""
     reach = min(math.sqrt(1 - topology.delta), 0.5)
+    if optimizer == "adamw":
+        return ADAMW_STEP * reach * algorithm.neural_step / ATCDIGing.neural_step
     return algorithm.neural_step * reach * (1 - momentum)

@@ -34,6 +34,9 @@ class ATCDIGing(DecentralizedOptimizer):
     """
 
     accepts_l1 = True
+    accepts_max_grad_norm = True
+    accepts_optimizer_class = True
+    conserved = ("y", "g")
     neural_step = 0.2
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:

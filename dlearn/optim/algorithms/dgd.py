@@ -15,7 +15,9 @@ class DGD(DecentralizedOptimizer):
     Nedić and Ozdaglar, "Distributed Subgradient Methods for Multi-Agent Optimization", 2009.
     """
 
+    accepts_max_grad_norm = True
+    accepts_optimizer_class = True
     neural_step = 0.2
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
-        return self.mix(x).addcmul_(lr, g, value=-1)
+        return self.descend(x, g, lr, onto=self.mix(x))

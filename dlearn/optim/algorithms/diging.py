@@ -17,11 +17,15 @@ class DIGing(DecentralizedOptimizer):
     Time-Varying Graphs", 2017.
     """
 
+    accepts_max_grad_norm = True
+    accepts_optimizer_class = True
+    conserved = ("carry",)
+
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         y = state["carry"].add_(g) if state else g
         mixed_x, mixed_y = self.mix_together(x, y)
         state["y"], state["carry"] = y, mixed_y.sub_(g)
-        return mixed_x.addcmul_(lr, y, value=-1)
+        return self.descend(x, y, lr, onto=mixed_x)
 
     @staticmethod
     def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

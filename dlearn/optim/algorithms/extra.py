@@ -21,12 +21,15 @@ class EXTRA(DecentralizedOptimizer):
 
     needs_static_undirected = True
     needs_equal_steps = True
+    accepts_max_grad_norm = True
+    conserved = ("d",)
+    divides_by_max_lr = True
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         d = state["d"] if state else torch.zeros_like(x)
         disagreement = self.disagreement(x)
         state["d"] = d.addcmul(self.inverse_max_lr(), disagreement, value=0.5)
-        return (x - disagreement).addcmul_(lr, d.add_(g), value=-1)
+        return self.descend(x, d.add_(g), lr, onto=x - disagreement)
 
     @staticmethod
     def error_polynomial(w: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

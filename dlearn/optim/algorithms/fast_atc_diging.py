@@ -32,6 +32,8 @@ class FastATCDIGing(DecentralizedOptimizer):
 
     extrapolates = True
     accepts_l1 = True
+    accepts_max_grad_norm = True
+    conserved = ("y", "g")
     neural_step = 0.2
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:

@@ -27,6 +27,8 @@ class FastNIDS(DecentralizedOptimizer):
 
     needs_static_undirected = True
     extrapolates = True
+    conserved = ("d",)
+    divides_by_max_lr = True
     neural_step = 0.2
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:

@@ -22,6 +22,8 @@ class NIDS(DecentralizedOptimizer):
     """
 
     needs_static_undirected = True
+    conserved = ("d",)
+    divides_by_max_lr = True
     neural_step = 0.2
 
     @classmethod

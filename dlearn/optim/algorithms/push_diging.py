@@ -21,11 +21,13 @@ class PushDIGing(DecentralizedOptimizer):
     """
 
     needs_doubly_stochastic = False
+    accepts_max_grad_norm = True
+    conserved = ("carry",)
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
         y = state["carry"].add_(g) if state else g
         v = state["v"][:, None] if state else x.new_ones(len(x), 1)
-        u, v, mixed_y = self.mix_together((v * x).addcmul_(lr, y, value=-1), v, y)
+        u, v, mixed_y = self.mix_together(self.descend(x, y, lr, onto=v * x), v, y)
         state["y"], state["carry"], state["v"] = y, mixed_y.sub_(g), v[:, 0]
         return u.div_(v)
 

@@ -1,0 +1,78 @@
+"""Looks at all agents' gradients now and then, for what would silently move a run's limit."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from dlearn.optim.engine import Engine
+
+EVERY = 64  # steps
+FIRST_LOOK = 2
+# Rounding errors are repaired once the gradients have fallen this far below their peak.
+FALL = 64
+
+AVERAGED = (
+    "dlearn: all ranks have identical gradients, so this run is not decentralized. Either "
+    "DistributedDataParallel averages them, or all ranks read the same data. Use the model without "
+    "that wrapper. Lightning, Accelerate and the Hugging Face Trainer add it by themselves: "
+    "docs/frameworks.md has the lines that keep gradients local."
+)
+CLIPPED = (
+    "dlearn: the gradient of agent {} keeps the norm {:.3g} while its direction changes, as after "
+    "clip_grad_norm_. That biases the model, since an agent's own gradient is not zero at the "
+    "optimum. Remove the clipping, and give the optimizer max_grad_norm={:.3g} instead."
+)
+
+
+class Audit:
+    """Its memory is the part "audit" of the engine's state, with a number per agent."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._steady: Tensor | int = 0  # for how many steps each agent's norm has stood still
+
+    def before_step(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
+        """`norms` has that of each row of g. Every rank must call it."""
+        memory, clock = engine.state["audit"], engine.clock
+        memory["recent"] = torch.maximum(memory.get("recent", norms).to(norms), norms)
+        if CLIPPED not in self._warned and engine.placement.n > 1:
+            self._watch_for_clipping(engine, g, norms)
+        if clock == FIRST_LOOK or (clock and clock % EVERY == 0):
+            self._look(engine, g)
+
+    def _look(self, engine: Engine, g: Tensor) -> None:
+        """Σy = Σg holds only up to the rounding of the largest values that it ever held."""
+        memory, matrices = engine.state["audit"], engine.state["algorithm"].values()
+        sizes = [rows.norm(dim=1) for rows in matrices if rows.ndim == 2]
+        recent = torch.stack([memory.pop("recent"), *sizes]).amax(0)
+        peak = memory["peak"] = torch.maximum(memory.get("peak", recent).to(recent), recent)
+        mark = g.view(-1)[::3].sum().double() + g.norm()
+        own = torch.stack([recent.max().double(), peak.max().double(), mark, -mark])
+        now, once, high, minus_low = engine.relay.reduce(engine.clock, own, torch.maximum, "audit")
+        if once > FALL * now:
+            engine.rebalance()
+            memory["peak"] = recent
+        if engine.placement.ranks.size > 1 and high == -minus_low != 0:
+            self._warn(AVERAGED)
+
+    def _watch_for_clipping(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
+        if engine.clock >= 16 and engine.clock % EVERY >= 6:  # Short looks cost next to nothing.
+            self._last, self._steady = None, 0
+            return
+        sample = g[:, :: max(g.shape[1] // 256, 1)].clone()
+        if self._last is not None and self._last[1].shape == sample.shape:
+            last_norms, last_sample = (one.to(g) for one in self._last)
+            stood_still = (norms - last_norms).abs() < 2e-6 * norms
+            turned = (sample - last_sample).norm(dim=1) > 1e-2 * sample.norm(dim=1)
+            self._steady = steady = (self._steady + 1) * (stood_still & turned)
+            if steady.max() >= 3:
+                row = int(steady.argmax())
+                self._warn(CLIPPED, engine.placement.held[row], norms[row], norms[row])
+        self._last = norms, sample
+
+    def _warn(self, message: str, *details: object) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message.format(*details), stacklevel=2)

@@ -1,0 +1,112 @@
+"""One step on the agents' own tensors: gather them, run the engine, and write the result back."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dlearn.optim import groups, warm_up
+from dlearn.optim.agents import Group
+from dlearn.optim.audit import Audit
+from dlearn.optim.engine import Engine
+from dlearn.optim.layout import Layout
+from dlearn.optim.local_step import LocalOptimizers
+
+
+class Stepper:
+    """Keeps the engine in line with parameters and groups, which a user may change at any time."""
+
+    def __init__(
+        self, engine: Engine, reader: groups.GroupReader, local: LocalOptimizers | None
+    ) -> None:
+        self._engine, self._reader, self._local = engine, reader, local
+        self._layout: Layout | None = None
+        self._options: groups.Options | None = None
+        self._audit = Audit()
+        self._warned_of_frozen = False
+        self.started_apart = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_layout": None}  # A copy must bind its own local optimizers.
+
+    def reset(self) -> None:
+        """Look at the parameters and the groups anew."""
+        self._layout = None
+
+    def layout(self) -> Layout:
+        """It is built anew if parameters were added, frozen, thawed, cast or moved."""
+        engine = self._engine
+        progress = engine.state["progress"]
+        if not progress:  # at the start, or after the user cleared the state
+            progress.update(step=0, active=[], widths=[])
+            engine.connect(engine.topology.network, engine.wire)
+            self._layout = None
+            if self._local:
+                self._local.forget()
+        if self._layout is None or not self._layout.is_current():
+            layout = Layout(self._reader.slots, self._reader.placement.held)
+            if not layout.active:
+                return layout
+            layout.adopt(engine.state, progress["active"], progress["widths"])
+            progress.update(active=layout.active, widths=layout.widths)
+            engine.wire.columns = tuple(layout.active)
+            if self._local:
+                self._local.bind(layout)
+            self._layout, self._options = layout, None
+        return self._layout
+
+    def prepare(self, param_groups: Sequence[Group], layout: Layout) -> None:
+        """Set the engine to the groups' options."""
+        engine = self._engine
+        if self._local:
+            self._local.pass_on(param_groups)
+        if self._options is not None and self._options.match(param_groups):
+            return
+        for group in param_groups:
+            engine.algorithm.check_steps(groups.steps_of(group))
+        engine.settings = groups.settings_of(param_groups, layout, self._reader)
+        self._options = groups.Options(param_groups)
+
+    def gradients(self, layout: Layout, scale: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The finite gradients, divided by `scale`, and the norm of each agent's."""
+        g = layout.gradients()
+        if scale is not None:
+            g /= scale.to(g)
+        norms = torch.linalg.vector_norm(g, dim=1)
+        # Large finite values can overflow a norm too.
+        if math.isfinite(norms.max().item()) or g.isfinite().all():
+            return g, norms
+        placement = self._reader.placement
+        agent = placement.held[int(g.isfinite().all(dim=1).int().argmin())]
+        remedy = "Check that agent's data, or lower lr."
+        if placement.ranks.size > 1:
+            remedy += " Its neighbours are waiting: to skip the batch, call zero_grad() and step()."
+        raise FloatingPointError(
+            f"agent {agent} has a non-finite gradient at step {self._engine.clock}; nothing was "
+            f"changed. {remedy}"
+        )
+
+    def warn_of_frozen_gradients(self, layout: Layout) -> None:
+        if not self._warned_of_frozen and layout.has_frozen_gradient():
+            self._warned_of_frozen = True
+            warnings.warn(
+                "dlearn: a parameter has a gradient, but its requires_grad is off at step(), so it "
+                "counts as frozen and does not move. To train it, leave requires_grad on until "
+                "after step(); to freeze it, set its grad to None.",
+                stacklevel=4,
+            )
+
+    def advance(
+        self, param_groups: Sequence[Group], layout: Layout, g: Tensor, norms: Tensor
+    ) -> None:
+        engine = self._engine
+        self.prepare(param_groups, layout)
+        self._audit.before_step(engine, g, norms)
+        if engine.algorithm.divides_by_max_lr:
+            lrs = [float(group["lr"]) for group in param_groups]
+            engine.wire.lrs_to_compare = lrs
+            warm_up.follow_schedule(engine, layout, lrs, self.started_apart)
+        layout.scatter(engine.advance(layout.parameters(), g))
