@@ -15,6 +15,7 @@ topology:
   link_failures: 0.0  # the chance that a link is down at a step
   sleep: 0.0  # the chance that an agent has all its links down at a step
   accelerate: false  # auto, or a number of Chebyshev rounds per mix
+  bits: null  # 8 or 4 compresses the messages
   seed: ${seed}
 
 lr: auto  # theorem, a number, or a list with one per agent

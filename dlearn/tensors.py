@@ -31,3 +31,7 @@ def to_bytes(tensors: Any) -> bytes:
 def from_bytes(content: bytes) -> Any:
     """Only tensors and plain values, so that nothing in it can run."""
     return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+
+
+def as_tensor(content: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(content), dtype=torch.uint8)

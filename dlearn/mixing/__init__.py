@@ -1,6 +1,7 @@
 """Applies a network to the agents' rows, in one process or across several."""
 
 from dlearn.mixing.chebyshev import ChebyshevRounds
+from dlearn.mixing.compressed import CompressedGossip
 from dlearn.mixing.local import CollapsedGossip, LocalGossip
 from dlearn.mixing.mixer import Mixer, Traffic
 from dlearn.mixing.remote import RemoteGossip
@@ -13,10 +14,12 @@ __all__ = ["Mixer", "Traffic", "build_mixer"]
 MAX_COLLAPSED = 128  # agents
 
 
-def build_mixer(network: Network, traffic: Traffic, wire: Wire | None = None) -> Mixer:
-    """Stack the layers that `network` asks for. Without a `wire`, all agents are here."""
+def build_mixer(network: Network, traffic: Traffic, wire: Wire) -> Mixer:
+    """Stack the layers that `network` asks for."""
     mixer: Mixer
-    if wire is None or wire.placement.ranks.size == 1:
+    if network.bits:
+        mixer = CompressedGossip(network, traffic, wire)
+    elif wire.placement.ranks.size == 1:
         if network.chebyshev and network.n <= MAX_COLLAPSED:
             return CollapsedGossip(network, traffic)
         mixer = LocalGossip(network, traffic)

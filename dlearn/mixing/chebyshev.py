@@ -9,6 +9,8 @@ from dlearn.topology.chebyshev import Chebyshev
 
 
 class ChebyshevRounds(Mixer):
+    below: Mixer
+
     def __init__(self, below: Mixer, polynomial: Chebyshev) -> None:
         self.below, self._polynomial = below, polynomial
 

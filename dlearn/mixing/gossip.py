@@ -28,12 +28,13 @@ class Gossip(Mixer):
     def __init__(self, network: Network, traffic: Traffic) -> None:
         self.network, self.traffic = network, traffic
         self._prepared: dict[tuple[int, torch.dtype, torch.device], Round] = {}
+        self.step = 0  # of the round under way
 
     def mix(self, step: int, rows: Tensor) -> Tensor:
-        return self._begin(step, rows).mix(rows)
+        return self._round(step, rows).mix(rows)
 
     def disagreement(self, step: int, rows: Tensor) -> Tensor:
-        return self._begin(step, rows).disagreement(rows)
+        return self._round(step, rows).disagreement(rows)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_prepared": {}}
@@ -41,9 +42,12 @@ class Gossip(Mixer):
     @abstractmethod
     def _prepare(self, step: int, like: Tensor) -> Round: ...
 
-    def _begin(self, step: int, rows: Tensor) -> Round:
+    def _row_bytes(self, rows: Tensor) -> int:
+        return rows.shape[1] * rows.element_size()
+
+    def _round(self, step: int, rows: Tensor) -> Round:
         prepared, traffic, dtype = self._prepared, self.traffic, rows.dtype
-        key = (step % self.network.period, dtype, rows.device)
+        self.step, key = step, (step % self.network.period, dtype, rows.device)
         found = prepared.get(key)
         if found is None:
             # Random weights never come back, but a step may still need those of the step before.
@@ -51,7 +55,7 @@ class Gossip(Mixer):
                 del prepared[next(iter(prepared))]
             found = prepared[key] = self._prepare(step, rows)
         traffic.rounds += found.rounds
-        traffic.bytes_sent += found.rounds * found.messages * rows.shape[1] * dtype.itemsize
+        traffic.bytes_sent += found.rounds * found.messages * self._row_bytes(rows)
         return found
 
 

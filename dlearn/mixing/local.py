@@ -29,6 +29,8 @@ class LocalGossip(Gossip):
             weights = self.network.weights(step)
             mix = product(representable(weights, like.dtype), like)
             messages = count_messages(weights)
+        if not self.network.doubly_stochastic:
+            return Round(mix, lambda rows: rows - mix(rows), messages)
         return Round(mix, partial(_disagreement, mix), messages)
 
 

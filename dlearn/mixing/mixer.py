@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,8 @@ class Mixer(ABC):
     A layer is a mixer that is made of another. The lowest one counts the traffic.
     """
 
+    below: "Mixer | None" = None
+
     @abstractmethod
     def disagreement(self, step: int, rows: Tensor) -> Tensor:
         """(I − W_step) @ rows, with a rounding error that vanishes as the rows agree.
@@ -39,3 +42,19 @@ class Mixer(ABC):
         mixed = self.mix(step, torch.cat(list(matrices), dim=1))
         widths = [rows.shape[1] for rows in matrices]
         return tuple(part.contiguous() for part in mixed.split(widths, dim=1))
+
+    # For a layer with a memory.
+
+    def begin(self, step: int) -> None:
+        """An algorithm is about to take this step."""
+        if self.below:
+            self.below.begin(step)
+
+    def snapshot(self) -> dict[str, Any]:
+        """What it remembers: tensors or lists, with an entry for each agent here. Not a copy."""
+        return self.below.snapshot() if self.below else {}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Every rank must call it at the same step."""
+        if self.below:
+            self.below.restore(saved)

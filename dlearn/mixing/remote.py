@@ -11,6 +11,7 @@ from torch import Tensor
 from dlearn.mixing.gossip import Gossip, Round, count_messages
 from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.product import Product, product, representable
+from dlearn.mixing.routes import find_routes
 from dlearn.ranks.wire import Wire
 from dlearn.topology.network import Network
 
@@ -20,7 +21,9 @@ class Plan(NamedTuple):
 
     sends: dict[int, Tensor]  # rank -> which of our rows it needs
     receives: dict[int, int]  # rank -> how many of its rows we need
-    weigh: Product  # our rows of W, on the received rows and our own in agent order
+    weigh_own: Product  # our rows of W, on our own rows
+    weigh_received: Product  # and on the received ones, in agent order
+    lone: list[float] | None  # the same weights as numbers, if we hold a single agent
 
 
 class RemoteGossip(Gossip):
@@ -28,51 +31,50 @@ class RemoteGossip(Gossip):
         super().__init__(network, traffic)
         self._wire, self._placement = wire, wire.placement
         self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
-        self._step = 0
-
-    def _begin(self, step: int, rows: Tensor) -> Round:
-        self._step = step
-        return super()._begin(step, rows)
 
     def _prepare(self, step: int, like: Tensor) -> Round:
-        exact = self.network.weights(step)
+        exact, held = self.network.weights(step), self._placement.held
         weights = representable(exact, like.dtype).copy()
         weights.eliminate_zeros()
-        placement = self._placement
-        first, stop = placement.held.start, placement.held.stop
-
-        needed = np.union1d(weights[first:stop].indices, np.arange(first, stop))
-        owners, counts = np.unique(placement.owners(needed), return_counts=True)
-        listeners, ours = weights[:, first:stop].nonzero()
-        readers = placement.owners(listeners)
-        sends = {
-            int(rank): torch.from_numpy(np.unique(ours[readers == rank])).to(like.device)
-            for rank in np.unique(readers)
-            if rank != placement.ranks.rank
-        }
+        sends, receives = find_routes(weights, np.arange(self.network.n), self._placement)
+        ours = weights[held.start : held.stop]
+        own = ours[:, held.start : held.stop]
+        received = ours[:, np.concatenate([np.zeros(0, int), *receives.values()])].sorted_indices()
         plan = Plan(
-            sends,
-            dict(zip(owners.tolist(), counts.tolist(), strict=True)),
-            product(weights[first:stop][:, needed].sorted_indices(), like),
+            {rank: torch.from_numpy(agents - held.start) for rank, agents in sends.items()},
+            {rank: len(agents) for rank, agents in receives.items()},
+            product(own, like),
+            product(received, like),
+            [own.sum(), *received.toarray()[0]] if len(held) == 1 else None,
         )
-        return Round(
-            partial(self._mix, plan), partial(self._disagreement, plan), count_messages(exact)
-        )
+        mix, disagreement = partial(self._mix, plan), partial(self._disagreement, plan)
+        return Round(mix, disagreement, count_messages(exact))
 
     def _mix(self, plan: Plan, rows: Tensor) -> Tensor:
-        return plan.weigh(self._neighbourhood(plan, rows))
+        return self._weigh(plan, rows, self._swap(plan, rows))
 
     def _disagreement(self, plan: Plan, rows: Tensor) -> Tensor:
-        centred = self._neighbourhood(plan, rows).sub_(rows[0])
-        return (rows - rows[0]).sub_(plan.weigh(centred))
+        received = self._swap(plan, rows)
+        if self.network.doubly_stochastic:  # I − W then ignores a common shift.
+            rows, received = rows - rows[0], received.sub_(rows[0])
+        return self._weigh(plan, rows, received).neg_().add_(rows)
 
-    def _neighbourhood(self, plan: Plan, rows: Tensor) -> Tensor:
-        """Our rows and our neighbours', in a buffer that the next round overwrites."""
+    @staticmethod
+    def _weigh(plan: Plan, rows: Tensor, received: Tensor) -> Tensor:
+        if plan.lone is None:
+            mixed = plan.weigh_own(rows)
+            return mixed.add_(plan.weigh_received(received)) if len(received) else mixed
+        mixed = rows * plan.lone[0]  # For one long row, this is faster than a matrix product.
+        for row, weight in zip(received, plan.lone[1:], strict=True):
+            mixed.add_(row, alpha=weight)
+        return mixed
+
+    def _swap(self, plan: Plan, rows: Tensor) -> Tensor:
+        """Our neighbours' rows, in a buffer that the next round overwrites."""
         counts = list(plan.receives.values())
         inbox = self._buffer("inbox", sum(counts), rows)
         incoming = dict(zip(plan.receives, inbox.split(counts), strict=True))
-        own = incoming.pop(self._placement.ranks.rank).copy_(rows)
-        outgoing = {}
+        own, outgoing = rows.to(self._wire.device).contiguous(), {}
         for rank, chosen in plan.sends.items():
             if len(chosen) == len(own):
                 outgoing[rank] = own
@@ -80,7 +82,7 @@ class RemoteGossip(Gossip):
                 outbox = self._buffer(f"to {rank}", len(chosen), rows)
                 outgoing[rank] = torch.index_select(own, 0, chosen.to(own.device), out=outbox)
             self.traffic.wire_bytes += outgoing[rank].nbytes
-        self._wire.exchange(self._step, incoming, outgoing)
+        self._wire.exchange(self.step, incoming, outgoing)
         return inbox.to(rows.device)
 
     def _buffer(self, name: str, height: int, like: Tensor) -> Tensor:

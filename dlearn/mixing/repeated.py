@@ -8,8 +8,13 @@ from dlearn.mixing.mixer import Mixer
 class RepeatedRounds(Mixer):
     """Step k takes the graph's weights number k·count to (k + 1)·count − 1."""
 
+    below: Mixer
+
     def __init__(self, below: Mixer, count: int) -> None:
         self.below, self._count = below, count
+
+    def begin(self, step: int) -> None:
+        self.below.begin(step * self._count)
 
     def mix(self, step: int, rows: Tensor) -> Tensor:
         for turn in range(step * self._count, (step + 1) * self._count):

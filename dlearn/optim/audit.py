@@ -54,7 +54,7 @@ class Audit:
         if once > FALL * now:
             engine.rebalance()
             memory["peak"] = recent
-        if engine.placement.ranks.size > 1 and high == -minus_low != 0:
+        if len(g) < engine.placement.n and high == -minus_low != 0:
             self._warn(AVERAGED)
 
     def _watch_for_clipping(self, engine: Engine, g: Tensor, norms: Tensor) -> None:

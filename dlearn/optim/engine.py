@@ -96,6 +96,7 @@ class Engine:
             if memory:
                 g = (memory["m"] * settings.momentum).add_(g)
             memory["m"] = g
+        self.mixer.begin(state["progress"]["step"])
         x = self.algorithm.update(x, g, settings.lr, state["algorithm"])
         state["progress"]["step"] += 1
         return x
@@ -116,6 +117,12 @@ class Engine:
                 excess -= target[0].sum(0, dtype=torch.float64)
             excess = self.relay.reduce(self.clock, excess, torch.add, "sum")
             rows.sub_((excess / self.placement.n).to(rows.dtype))
+
+    def start_afresh(self) -> None:
+        """The algorithm's next step is its first, whatever state it was left in."""
+        dormant = self.state["dormant"]
+        kept = {name: rows for name, rows in dormant.items() if not name.startswith("algorithm")}
+        self.state.update(algorithm={}, audit={}, dormant=kept)
 
     def snapshot(self) -> Rows:
         """A copy of everything that the next step reads."""
@@ -144,9 +151,10 @@ class Engine:
 
     def _whole_state(self) -> dict[str, Any]:
         local = self.local_step.snapshot() if self.local_step else {}
-        return {**self.state, "local": local}
+        return {**self.state, "mixer": self.mixer.snapshot(), "local": local}
 
     def _take_over(self, parts: dict[str, Any]) -> None:
+        self.mixer.restore(parts.pop("mixer", {}))
         local = parts.pop("local", {})
         if self.local_step:
             self.local_step.restore(local)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
 from dlearn.errors import InputError, check_number
-from dlearn.optim import agents, groups, likeness, local_step
+from dlearn.optim import agents, groups, likeness, local_step, survival
 from dlearn.optim.agents import Group
 from dlearn.optim.algorithm import Algorithm
 from dlearn.optim.averaging import average_model
@@ -46,6 +47,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             its gradient. `momentum`, `weight_decay` and `options` are then its own.
         process_group: by default, all the processes of `torch.distributed`.
         timeout: seconds to wait for a neighbour in another process.
+        on_lost_rank: "continue" goes on without a rank that dies or stalls.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         optimizer_class: type[torch.optim.Optimizer] | None = None,
         process_group: dist.ProcessGroup | None = None,
         timeout: float = DEFAULT_TIMEOUT,
+        on_lost_rank: str = "raise",
         **options: Any,
     ) -> None:
         self.check_topology(topology)
@@ -73,6 +76,8 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         given = agents.read_agents(params)
         placement = agents.place(given, topology.n, process_group, timeout)
         engine = Engine(self, topology, Wire(placement, timeout))
+        survival.check_setting(on_lost_rank, engine)
+        self._survival: survival.Survival | None = None
         name = getattr(optimizer_class, "__name__", None)
         placement.ranks.agree({"the number of groups": len(given.groups), "optimizer_class": name})
         with placement.ranks.together():
@@ -99,6 +104,8 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             raise InputError("the optimizer got an empty parameter list")
         self._current_layout()
         self._stepper.started_apart = likeness.compare_agents(given, self._reader.slots, placement)
+        if on_lost_rank == "continue" and placement.ranks.size > 1:
+            self._survival = survival.Survival(engine)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -133,6 +140,11 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         self.check_steps(steps)
         groups.set_steps(self.param_groups[0], steps)
 
+    @property
+    def lost_agents(self) -> list[int]:
+        """Those that this run has gone on without, under `on_lost_rank="continue"`."""
+        return self._survival.lost_agents if self._survival else []
+
     def consensus_error(self) -> float:
         """‖x − 1x̄ᵀ‖_F / ‖x‖_F over the trainable parameters. Every rank must call it."""
         layout = Layout(self._reader.slots, self._reader.placement.held)
@@ -160,6 +172,9 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
         With several processes, every rank must call it at the same step.
         """
+        self._refuse_if_surviving(
+            "add_param_group", "Give all groups at the start, frozen if need be"
+        )
         if isinstance(param_group, dict) and "agents" in param_group:  # from the constructor
             param_group = param_group["agents"]
         joined, slots = self._reader.read(param_group, self.defaults, len(self.param_groups))
@@ -185,6 +200,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         if self._local:
             self._local.pass_on(self.param_groups)
         self._engine.state = self.state
+        self._storage.lost_agents = self.lost_agents
         with self.register_state_dict_post_hook(self._storage.pack, prepend=True):
             return _state_dict(self)
 
@@ -206,6 +222,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
     def join_hook(self, **options: Any) -> JoinHook:
         """Under `Join`, a rank that is out of batches goes on mixing, with zero gradients."""
+        self._refuse_if_surviving("Join", "Give all ranks the same number of steps")
         return _StepWithoutData(lambda: self._step(has_data=False))
 
     @property
@@ -224,7 +241,16 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         return self._engine
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("topology", "_engine", "_reader", "_stepper", "_storage", "_local", "_join_config")
+        own = (
+            "topology",
+            "_engine",
+            "_reader",
+            "_stepper",
+            "_storage",
+            "_local",
+            "_survival",
+            "_join_config",
+        )
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
     def _step(self, has_data: bool = True) -> None:
@@ -242,13 +268,25 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             if has_data:
                 Join.notify_join_context(self)
             self._storage.consolidated = None
+            advance = partial(stepper.advance, self.param_groups, layout, g, norms)
             with torch.autocast(layout.device.type, enabled=False):
-                stepper.advance(self.param_groups, layout, g, norms)
+                if self._survival:
+                    self._survival.step(advance)
+                else:
+                    advance()
 
     def _together(self, name: str, call: Callable[[], Any]) -> Any:
-        """Collective calls would wait for the group's own timeout, so the ranks meet first."""
+        if self._survival:
+            return self._survival.together(call)
+        # Collective calls would wait for the group's own timeout, so the ranks meet first.
         self._engine.relay.reduce(0, torch.zeros(1), torch.add, name)
         return call()
+
+    def _refuse_if_surviving(self, feature: str, remedy: str) -> None:
+        if self._survival:
+            raise InputError(
+                f'{feature} needs all ranks, unlike on_lost_rank="continue". {remedy}.'
+            )
 
     def _current_layout(self) -> Layout:
         self._engine.state = self.state  # A user may clear or replace it, to start afresh.

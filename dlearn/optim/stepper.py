@@ -42,7 +42,7 @@ class Stepper:
         progress = engine.state["progress"]
         if not progress:  # at the start, or after the user cleared the state
             progress.update(step=0, active=[], widths=[])
-            engine.connect(engine.topology.network, engine.wire)
+            engine.mixer.restore({})
             self._layout = None
             if self._local:
                 self._local.forget()

@@ -3,6 +3,8 @@
 import copy
 from typing import Any
 
+import numpy as np
+
 from dlearn.optim import consolidation, saved_state
 from dlearn.optim.engine import Engine
 from dlearn.optim.groups import GroupReader
@@ -14,6 +16,7 @@ class Storage:
     def __init__(self, engine: Engine, reader: GroupReader, local_step: str | None) -> None:
         self._engine, self._reader, self._local_step = engine, reader, local_step
         self.consolidated: saved_state.Rows | None = None  # until the state changes
+        self.lost_agents: list[int] = []
         self._loading: dict[str, Any] = {}
 
     def consolidate(self, to: int) -> None:
@@ -29,7 +32,11 @@ class Storage:
         if self.consolidated is not None:
             state.update(saved_state.parts_of(self.consolidated))
             state["header"]["identity"]["agents held"] = [0, self._engine.placement.n - 1]
-        return {**saved, "state": copy.deepcopy(state)}
+        groups = saved["param_groups"]
+        if self._has_shrunk:  # The state is then one of a job of the survivors alone.
+            kept = np.delete(np.arange(self._reader.placement.n), self.lost_agents)
+            groups = [{**group, "lr_ratios": group["lr_ratios"][kept]} for group in groups]
+        return {**saved, "state": copy.deepcopy(state), "param_groups": groups}
 
     def unpack(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
         """From our `state_dict` to one for torch. Nothing changes yet, as torch may refuse it."""
@@ -41,6 +48,9 @@ class Storage:
             if len(groups) == len(optimizer.param_groups):  # Ranks may hold more or fewer agents.
                 groups = _renumbered(groups, [len(own["params"]) for own in optimizer.param_groups])
         self._engine.check_saved(state, self._identity())
+        if self._has_shrunk:
+            pairs = zip(groups, optimizer.param_groups, strict=False)
+            groups = [{**group, "lr_ratios": own["lr_ratios"]} for group, own in pairs]
         self._loading = copy.deepcopy(state)
         return {**saved, "state": {}, "param_groups": groups}
 
@@ -48,6 +58,10 @@ class Storage:
         state, self._loading, self.consolidated = self._loading, {}, None
         consolidation.put_back(state.pop("model", {}), self._columns())
         self._engine.load_state_dict({"state": state})
+
+    @property
+    def _has_shrunk(self) -> bool:
+        return self._engine.placement.n < self._reader.placement.n
 
     def _columns(self) -> consolidation.Columns:
         reader = self._reader

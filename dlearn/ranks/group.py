@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dlearn.errors import InputError
 from dlearn.ranks.roll_call import roll_call
+from dlearn.tensors import as_tensor
 
 
 def sends_from_gpu(backends: str, on_gpu: bool) -> bool:
@@ -62,7 +63,7 @@ class Ranks:
         """Every rank's `value`, in rank order. It travels as JSON, which cannot run code."""
         if self.size == 1:
             return [value]
-        own = torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+        own = as_tensor(json.dumps(value).encode())
         lengths = torch.zeros(self.size, dtype=torch.int64)
         lengths[self.rank] = len(own)
         sizes = self.sum(lengths).tolist()
@@ -115,7 +116,7 @@ class Ranks:
                 raise InputError(f"rank {rank}: {message}")
 
     def _send(self, payload: bytes, rank: int) -> None:
-        content = torch.frombuffer(bytearray(payload), dtype=torch.uint8)
+        content = as_tensor(payload)
         with self._collective():
             for part in (torch.tensor([len(payload)]), content):
                 dist.send(part.to(self.device), group=self.group, group_dst=rank)

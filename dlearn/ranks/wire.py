@@ -30,7 +30,7 @@ class Wire:
     def __init__(self, placement: Placement, timeout: float) -> None:
         self.placement, self.timeout = placement, timeout
         self.device = placement.ranks.device
-        self.columns: tuple[int, ...] = ()  # which parameters the messages hold
+        self.columns: tuple[int, ...] = (0,)  # which parameters the messages hold
         self.lrs_to_compare: list[float] | None = None  # with each neighbour's, in every round
         self._channel = placement.ranks.gather(secrets.randbits(48))[0]
 
@@ -89,7 +89,7 @@ class Wire:
             ranks = self.placement.ranks
             assert ranks.group is not None
             answers = roll_call(ranks.group, moment)
-            names = " or ".join(map(self._describe, peers))
+            names = " or ".join(describe(self.placement, peer) for peer in peers)
             # A neighbour may itself be waiting for the rank that is really at fault.
             absent = [rank for rank, answer in enumerate(answers) if answer is None]
             if answers and not absent:
@@ -106,6 +106,7 @@ class Wire:
                 + KEEP_IN_STEP
             ) from error
 
-    def _describe(self, rank: int) -> str:
-        agents = self.placement.agents_of(rank)
-        return f"rank {rank} (agents {agents[0]} to {agents[-1]})"
+
+def describe(placement: Placement, rank: int) -> str:
+    agents = placement.agents_of(rank)
+    return f"rank {rank} (agents {agents[0]} to {agents[-1]})"

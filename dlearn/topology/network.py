@@ -5,18 +5,23 @@ from __future__ import annotations
 import hashlib
 import math
 import sys
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
 
+from dlearn.errors import InputError
 from dlearn.topology.chebyshev import Chebyshev
 from dlearn.topology.graph import CompleteGraph, Graph
-from dlearn.topology.links import Links
+from dlearn.topology.links import Links, check_connected
 from dlearn.topology.spectrum import Spectrum, directed_spectrum, symmetric_spectrum
+from dlearn.topology.weights import fixed
+
+MOST_CHEBYSHEV_ROUNDS = {4: 1, 8: 30}  # by the bits of a number
 
 
 class Outage(NamedTuple):
@@ -44,6 +49,7 @@ class Network:
     outages: tuple[Outage, ...] = ()
     chebyshev: Chebyshev | None = None
     repeats: int = 1  # plain rounds in one mix, each with the next weights
+    bits: int = 0  # for each number in a message; 0 if it is not compressed
 
     @property
     def n(self) -> int:
@@ -57,7 +63,7 @@ class Network:
     def symmetric(self) -> bool:
         return not any(graph.directed for graph in self.graphs)
 
-    @property
+    @cached_property
     def doubly_stochastic(self) -> bool:
         if self.outages:  # Losing a one-way link unbalances even a balanced graph.
             return self.symmetric
@@ -88,6 +94,38 @@ class Network:
         for stream, outage in enumerate(self.outages):
             up *= outage.spares(graph.links, stream, step)
         return graph.links.matrix(graph.rule(graph.links, up))
+
+    def check_compression(self) -> None:
+        if self.bits and not (self.static or self.doubly_stochastic):
+            raise InputError(
+                "compression is not exact on a directed graph that changes, unless it stays "
+                "balanced: what the agents send there never settles"
+            )
+        if self.chebyshev and not self.bears_chebyshev(self.rounds):
+            raise InputError(
+                f"{self.rounds} Chebyshev rounds amplify the error of {self.bits} bits until a run "
+                f"blows up. Use 8 bits and at most {MOST_CHEBYSHEV_ROUNDS[8]} rounds, or do not "
+                "accelerate."
+            )
+
+    def bears_chebyshev(self, rounds: int) -> bool:
+        return not self.bits or rounds <= MOST_CHEBYSHEV_ROUNDS[self.bits]
+
+    def among(self, kept: np.ndarray, names: Sequence[Hashable]) -> Network:
+        """What is left for these agents, numbered anew. A lost link's weight stays at home."""
+        number = np.full(self.n, -1)
+        number[kept] = np.arange(len(kept))
+        graphs = []
+        for graph in self.graphs:
+            tails, heads = number[graph.links.tails], number[graph.links.heads]
+            left = (tails >= 0) & (heads >= 0)
+            links = Links(len(kept), tails[left], heads[left], graph.directed)
+            graphs.append(Graph(links, partial(fixed, graph.weights[left])))
+        check_connected([graph.links for graph in graphs], names)
+        plain = replace(self, graphs=tuple(graphs), chebyshev=None)
+        if self.chebyshev is None:
+            return plain
+        return replace(plain, chebyshev=replace(self.chebyshev, base=plain.spectrum))
 
     def matrix(self, step: int) -> torch.Tensor:
         """The weights of one round, or one Chebyshev mix, at `step`: dense."""
@@ -125,6 +163,7 @@ class Network:
     def fingerprint(self) -> str:
         """Equal for networks that mix alike, whatever machine computed their weights."""
         digest = hashlib.sha256(repr((self.n, self.outages, self.rounds)).encode())
+        digest.update(bytes(self.bits))  # Without compression, this adds nothing.
         for graph in self.graphs:
             if isinstance(graph, CompleteGraph):
                 digest.update(repr(graph.share).encode())

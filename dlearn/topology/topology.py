@@ -255,7 +255,7 @@ class Topology:
                 cycle.append(Graph.weighted(Links.from_graph(member, nodes), weights))
             elif member.nodes != nodes:
                 raise InputError(f"{member} does not have the {len(nodes)} agents of its sequence")
-            elif not member.network.static or member.network.chebyshev:
+            elif not member.network.static or member.network.chebyshev or member.network.bits:
                 raise InputError(f"{member} cannot be in a sequence: it is not one plain graph")
             else:
                 cycle.append(member.network.graphs[0])
@@ -280,6 +280,15 @@ class Topology:
         chebyshev = Chebyshev(check_count("rounds", rounds), network.spectrum)
         name = f"{self._name}, {chebyshev.rounds} Chebyshev rounds"
         return self._assemble(name, replace(network, chebyshev=chebyshev), self.nodes)
+
+    def compressed(self, bits: int) -> Topology:
+        """Send 8 or 4 bits for each number. Exact algorithms stay exact."""
+        if bits not in (4, 8):
+            raise InputError(f"bits must be 8 or 4, got {bits!r}")
+        if self._network.bits:
+            raise InputError(f"{self} is compressed already")
+        network = replace(self._network, bits=int(bits))
+        return self._assemble(f"{self._name}, {network.bits} bits", network, self.nodes)
 
     def _with_outage(
         self, unit: Literal["link", "agent"], probability: float, seed: int, label: str
@@ -307,6 +316,7 @@ class Topology:
     def _assemble(
         cls, name: str, network: Network, nodes: Sequence[Hashable] | None = None
     ) -> Topology:
+        network.check_compression()
         topology = cls.__new__(cls)
         topology.nodes = list(range(network.n) if nodes is None else nodes)
         topology._network, topology._name = network, name  # noqa: SLF001 (our own new instance)

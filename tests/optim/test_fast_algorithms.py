@@ -36,7 +36,7 @@ def mix_of_fast_atc_diging(kind):
     if kind in STATIC:
         rounds = 3 if kind == "accelerated" else None
         return lambda k: reference.positive_chebyshev(topology.matrix().numpy(), rounds)
-    rounds = max(2, int(np.ceil(np.log(0.5) / np.log(topology.delta))))
+    rounds = next(even for even in range(2, 99, 2) if topology.delta**even <= 0.5)
     return lambda k: reduce(
         lambda done, r: topology.matrix(k * rounds + r).numpy() @ done, range(rounds), np.eye(N)
     )

@@ -62,6 +62,8 @@ def completed(stored: Config) -> Config:
         offered: Any = OmegaConf.load(choice) if choice.is_file() else {}
         for key in defaults & set(offered):
             own.setdefault(key, offered[key])
+    if isinstance(config.get("topology"), dict):
+        config["topology"].setdefault("bits", None)
     return config
 
 

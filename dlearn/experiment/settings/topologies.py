@@ -44,6 +44,8 @@ class TopologyPlan:
         topology = Topology.sequence(graphs, settings["weights"]) if is_sequence else graphs[0]
         if rounds := settings["accelerate"]:
             topology = topology.accelerated("auto" if rounds is True else rounds)
+        if settings["bits"] is not None:
+            topology = topology.compressed(settings["bits"])
         topology = topology.with_link_failures(settings["link_failures"], settings["seed"])
         return topology.with_sleeping_agents(settings["sleep"], settings["seed"])
 

@@ -45,10 +45,12 @@ class FastATCDIGing(DecentralizedOptimizer):
     def mixing(cls, network: Network) -> Network:
         """Momentum amplifies what a mix leaves, and most of all a negative eigenvalue."""
         if network.static and network.symmetric:
-            plain = Chebyshev(enough_rounds(network.spectrum.delta), network.spectrum)
-            return replace(network, chebyshev=replace(network.chebyshev or plain, positive=True))
+            enough = Chebyshev(enough_rounds(network.spectrum.delta), network.spectrum)
+            polynomial = replace(network.chebyshev or enough, positive=True)
+            if network.bears_chebyshev(polynomial.rounds):
+                return replace(network, chebyshev=polynomial)
         halving = math.log(0.5) / math.log(max(network.spectrum.delta, 0.5))
-        return replace(network, repeats=max(2, math.ceil(halving)))
+        return replace(network, repeats=2 * math.ceil(halving / 2))  # An even power is positive.
 
     @classmethod
     def step_model(cls, network: Network) -> StepModel:

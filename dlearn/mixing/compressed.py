@@ -1,0 +1,213 @@
+"""Gossip with few bits a number, which stays exact.
+
+Sender and receivers keep the same copy h of what was sent, and only its correction travels:
+
+    h += Q(u − h);    mix(u) = u − (I − W) h
+
+The sum of the rows is kept whatever Q does, and the corrections shrink as a run converges.
+Koloskova, Stich and Jaggi, "Decentralized Stochastic Optimization and Gossip Algorithms with
+Compressed Communication", 2019.
+"""
+
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dlearn.mixing.gossip import Gossip, Round, count_messages
+from dlearn.mixing.mixer import Traffic
+from dlearn.mixing.product import Product, product, representable
+from dlearn.mixing.quantizer import Quantizer
+from dlearn.mixing.routes import find_routes
+from dlearn.ranks.wire import Wire
+from dlearn.topology.network import Network
+
+Index = Tensor | slice
+_quantizer = cache(Quantizer)
+
+
+class Channels:
+    """What has a copy: each agent or, where a receiver may miss a message, each one-way link."""
+
+    def __init__(self, network: Network) -> None:
+        self._n, self.per_link = network.n, not network.static
+        self.senders = np.arange(network.n)
+        if self.per_link:
+            ever = sum(graph.links.matrix(np.ones(len(graph.links))) for graph in network.graphs)
+            receivers, senders = sparse.coo_array(ever).nonzero()
+            self._keys = np.sort(
+                (senders.astype(np.int64) * self._n + receivers)[senders != receivers]
+            )
+            self.senders, self._receivers = np.divmod(self._keys, self._n)
+
+    def disagreement(self, weights: sparse.csr_array) -> sparse.csr_array:
+        """I − W, with a column for each channel: what leaves its sender, and reaches others."""
+        if not self.per_link:
+            return sparse.csr_array(sparse.eye_array(self._n) - weights)
+        carried = weights[self._receivers, self.senders] if len(self._keys) else np.zeros(0)
+        return self._between_ends(carried)
+
+    def reach(self, network: Network) -> sparse.csr_array:
+        """Nonzero wherever `disagreement` can ever be."""
+        if self.per_link:
+            return self._between_ends(np.ones(len(self._keys)))
+        return self.disagreement(network.weights(0))
+
+    def _between_ends(self, carried: np.ndarray) -> sparse.csr_array:
+        used = np.flatnonzero(carried)
+        agents = np.concatenate([self.senders[used], self._receivers[used]])
+        values = np.concatenate([carried[used], -carried[used]])
+        return sparse.csr_array((values, (agents, np.tile(used, 2))), (self._n, len(self._keys)))
+
+
+class Plan(NamedTuple):
+    """What this rank does in one round. "Copies" are rows of the table that it keeps."""
+
+    copies: Index  # of our channels that are in use
+    senders: Index  # their agents, among ours
+    sends: dict[int, Index]  # rank -> which of their corrections it needs
+    receives: dict[int, tuple[int, Index]]  # rank -> how many it sends, and for which copies
+    disagreement: Product  # on all our copies
+
+
+class CompressedGossip(Gossip):
+    """Each mix of a step is a stream with copies of its own, known by its turn in the step."""
+
+    def __init__(self, network: Network, traffic: Traffic, wire: Wire) -> None:
+        super().__init__(network, traffic)
+        self._wire, self._channels = wire, Channels(network)
+        placement, senders = wire.placement, self._channels.senders
+        self._own = np.arange(
+            *np.searchsorted(senders, [placement.held.start, placement.held.stop])
+        )
+        self._ever = find_routes(self._channels.reach(network), senders, placement)
+        self._kept = np.sort(np.concatenate([self._own, *self._ever.receives.values()]))
+        self._tables: dict[str, Tensor] = {}
+        self._restored: dict[str, Any] = {}  # our own copies, which the neighbours have yet to get
+        self._first_step, self._turns = 0, Counter[int]()
+        self._widths: list[int] = []
+
+    def begin(self, step: int) -> None:
+        self._first_step = step
+        self._turns.clear()
+
+    def mix(self, step: int, rows: Tensor) -> Tensor:
+        return self.mix_together(step, [rows])[0]
+
+    def disagreement(self, step: int, rows: Tensor) -> Tensor:
+        self._widths = [rows.shape[1]]
+        return super().disagreement(step, rows)
+
+    def mix_together(self, step: int, matrices: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """One message, in which each matrix has scales of its own."""
+        self._widths = [rows.shape[1] for rows in matrices]
+        joined = matrices[0] if len(matrices) == 1 else torch.cat(list(matrices), dim=1)
+        return tuple(part.contiguous() for part in super().mix(step, joined).split(self._widths, 1))
+
+    def snapshot(self) -> dict[str, Any]:
+        """Only our own channels' copies: the others are their senders' to save."""
+        saved = dict(self._restored)
+        held = self._wire.placement.held
+        counts = np.bincount(self._channels.senders[self._own] - held.start, minlength=len(held))
+        for stream, table in self._tables.items():
+            own = table[self._places(self._own)]
+            saved[stream] = list(own.split(counts.tolist())) if self._channels.per_link else own
+        return saved
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._tables, self._restored = {}, dict(saved)
+
+    def _row_bytes(self, rows: Tensor) -> int:
+        return sum(quantizer.row_bytes for quantizer in self._quantizers(rows))
+
+    def _prepare(self, step: int, like: Tensor) -> Round:
+        exact, placement = self.network.weights(step), self._wire.placement
+        held, senders = placement.held, self._channels.senders
+        matrix = self._channels.disagreement(representable(exact, like.dtype))
+        sends, receives = find_routes(matrix, senders, placement)
+        used = np.intersect1d(self._own, matrix.indices) if self._channels.per_link else self._own
+        plan = Plan(
+            self._places(used),
+            _index(senders[used] - held.start),
+            {rank: _index(np.searchsorted(used, sent)) for rank, sent in sends.items()},
+            {rank: (len(got), self._places(got)) for rank, got in receives.items()},
+            product(matrix[held.start : held.stop][:, self._kept].sorted_indices(), like),
+        )
+        disagreement = partial(self._disagreement, plan)
+        return Round(lambda rows: rows - disagreement(rows), disagreement, count_messages(exact))
+
+    def _disagreement(self, plan: Plan, rows: Tensor) -> Tensor:
+        table, wire, quantizers = self._table(rows), self._wire, self._quantizers(rows)
+        parts = list(zip(quantizers, table.split(self._widths, 1), strict=True))
+        packed = []
+        for (quantizer, copies), values in zip(parts, rows.split(self._widths, 1), strict=True):
+            correction = quantizer.quantize_difference(values[plan.senders], copies[plan.copies])
+            if plan.sends:
+                packed.append(quantizer.pack(correction))
+            copies[plan.copies] += quantizer.values(correction)
+
+        sizes = [quantizer.row_bytes for quantizer in quantizers]
+        message = torch.cat(packed, dim=1).to(wire.device) if packed else rows[:0]
+        outgoing = {rank: message[chosen] for rank, chosen in plan.sends.items()}
+        incoming = {
+            rank: torch.empty(count, sum(sizes), dtype=torch.int8, device=wire.device)
+            for rank, (count, _) in plan.receives.items()
+        }
+        self.traffic.wire_bytes += sum(one.nbytes for one in outgoing.values())
+        wire.exchange(self.step, incoming, outgoing)
+        for rank, (_, places) in plan.receives.items():
+            received = incoming[rank].to(rows.device).split(sizes, dim=1)
+            for (quantizer, copies), part in zip(parts, received, strict=True):
+                copies[places] += quantizer.values(quantizer.unpack(part))
+
+        if not len(table):
+            return torch.zeros_like(rows)
+        # A method that sums the disagreement needs its rounding to vanish as the rows agree.
+        return plan.disagreement(table - table[0] if self.network.doubly_stochastic else table)
+
+    def _table(self, rows: Tensor) -> Tensor:
+        """The copies of the stream whose turn it is."""
+        offset = self.step - self._first_step
+        self._turns[offset] += 1
+        parameters = zlib.crc32(repr(self._wire.columns).encode())
+        stream = f"{parameters:x}:{rows.shape[1]}:{offset}:{self._turns[offset]}"
+        if stream not in self._tables:
+            self._tables[stream] = rows.new_zeros(len(self._kept), rows.shape[1])
+            if stream in self._restored:
+                self._fill(self._tables[stream], self._restored.pop(stream))
+        self._tables[stream] = self._tables[stream].to(rows)
+        return self._tables[stream]
+
+    def _fill(self, table: Tensor, own: Tensor | list[Tensor]) -> None:
+        """Put restored copies back, and hand them in full to the ranks that keep them too."""
+        table[self._places(self._own)] = (torch.cat(own) if isinstance(own, list) else own).to(
+            table
+        )
+        device, (sends, receives) = self._wire.device, self._ever
+        outgoing = {rank: table[self._places(sent)].to(device) for rank, sent in sends.items()}
+        incoming = {
+            rank: table.new_empty(len(got), table.shape[1], device=device)
+            for rank, got in receives.items()
+        }
+        self._wire.exchange(self.step, incoming, outgoing, "copies")
+        for rank, got in receives.items():
+            table[self._places(got)] = incoming[rank].to(table)
+
+    def _quantizers(self, rows: Tensor) -> list[Quantizer]:
+        return [_quantizer(self.network.bits, width, rows.dtype) for width in self._widths]
+
+    def _places(self, channels: np.ndarray) -> Index:
+        return _index(np.searchsorted(self._kept, channels))
+
+
+def _index(numbers: np.ndarray) -> Index:
+    """A slice where that will do, since it picks rows without a copy."""
+    if len(numbers) and (np.diff(numbers) == 1).all():
+        return slice(int(numbers[0]), int(numbers[-1]) + 1)
+    return torch.from_numpy(numbers)
