@@ -48,7 +48,7 @@ class LocalOptimizers:
 
     def add_group(self, group: Group, slots: Sequence[Slot]) -> None:
         new = [[_stand_in(slot) for _ in self._held] for slot in slots]
-        options = {key: value for key, value in group.items() if key not in OWN_KEYS}
+        options = self._options_of(group)
         optimizers = list(self._optimizers)
         for row in range(len(self._held)):
             own = {**options, "lr": group["lr"], "params": [column[row] for column in new]}
@@ -85,7 +85,7 @@ class LocalOptimizers:
             changed = {k: v for k, v in group.items() if k not in before or v is not before[k]}
             if changed or isinstance(group["lr"], Tensor):
                 steps = steps_of(group)[self._held.start : self._held.stop].tolist()
-                options = {key: value for key, value in changed.items() if key not in OWN_KEYS}
+                options = {k: v for k, v in self._options_of(group).items() if k in changed}
                 for optimizer, lr in zip(self._optimizers, steps, strict=True):
                     optimizer.param_groups[index].update(options, lr=lr)
                 before.update(changed)
@@ -112,6 +112,16 @@ class LocalOptimizers:
     def forget(self) -> None:
         for optimizer in self._optimizers:
             optimizer.state.clear()
+
+    def _options_of(self, group: Group) -> Group:
+        options = {key: value for key, value in group.items() if key not in OWN_KEYS}
+        # Where the kernel is left open, torch takes its slowest on the CPU. The fused one is the
+        # same up to rounding, and wins back much of the time that mixing costs.
+        if self._class in (torch.optim.Adam, torch.optim.AdamW):
+            is_open = group["fused"] is None and group["foreach"] is None
+            if is_open and not (group["differentiable"] or group["capturable"]):
+                options["fused"] = True
+        return options
 
 
 def _stand_in(slot: Slot) -> nn.Parameter:
