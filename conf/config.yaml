@@ -36,6 +36,7 @@ schedule: constant  # linear and cosine fall to 0
 schedule_steps: null  # when the schedule reaches 0; by default at `steps`
 
 resume: null  # an earlier run's folder
+agents_changed: false  # true resumes though named agents have left or joined
 checkpoint_every: null  # steps; by default once a minute, and always at the end
 log_every: null  # steps; by default often at first, then more rarely
 timeout: 300  # seconds to wait for another process

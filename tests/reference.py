@@ -96,3 +96,22 @@ def fast_nids(w, gradient, x, d, count, beta):
         new = v - d * (gradient(v) + dual)
         x, v = new, new + beta * (new - x)
     return v
+
+
+def compressed_mix(bits, shape):
+    """(W, u) -> the mix of u, with a copy for each one-way link, for up to 256 float64 columns."""
+    n = shape[0]
+    copies = np.zeros((n, *shape))  # receiver, sender
+
+    def mix(w, u):
+        mixed = u.copy()
+        for i, j in zip(*np.nonzero(w - np.diag(np.diag(w))), strict=True):
+            change = u[j] - copies[i, j]
+            fraction, exponent = np.frexp(abs(change).max() / (2 ** (bits - 1) - 1))
+            scale = np.ldexp(np.ceil(32 * fraction) / 32, exponent) or 1
+            copies[i, j] += np.round(change / scale) * scale
+            mixed[i] += w[i, j] * copies[i, j]
+            mixed[j] -= w[i, j] * copies[i, j]
+        return mixed
+
+    return mix

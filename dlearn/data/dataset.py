@@ -70,7 +70,10 @@ class Request:
         count = natural or (len(self.nodes) if self.nodes else asked or DEFAULT_AGENTS)
         if asked not in (None, count):
             origin = "the data is split among" if natural else "the graph has"
-            raise InputError(f"agents={asked}, but {origin} {count} agents: leave agents unset")
+            raise InputError(
+                f"agents={asked}, but {origin} {count} agents: leave agents unset or, to resume "
+                "after a site has left or joined, add agents_changed=true"
+            )
         if count > MAX_AGENTS:
             raise InputError(f"{count:,} agents are too many: the limit is {MAX_AGENTS:,}")
         return count

@@ -144,10 +144,16 @@ class Engine:
         """Take over the saved matrices, without a copy."""
         state = dict(saved["state"])
         self.check_saved(state)
-        header = state.pop("header")
-        self.traffic.rounds, self.traffic.bytes_sent = header["gossip_rounds"], header["bytes_sent"]
+        self.count_on_from(saved)
+        del state["header"]
         self.state.clear()
         self._take_over(state)
+
+    def count_on_from(self, saved: dict[str, Any]) -> None:
+        """Take the clock and the traffic of a saved state, and nothing else."""
+        header = saved["state"]["header"]
+        self.traffic.rounds, self.traffic.bytes_sent = header["gossip_rounds"], header["bytes_sent"]
+        self.state["progress"]["step"] = saved["state"]["progress"]["step"]
 
     def _whole_state(self) -> dict[str, Any]:
         local = self.local_step.snapshot() if self.local_step else {}

@@ -105,7 +105,10 @@ class Monitor:
         if state["tol"] == self._tol:
             self._checked, self.next_check = tuple(state["checked"]), state["next_check"]
         else:
-            self._checked, self.next_check = (step, math.inf), step
+            self.start_at(step)
+
+    def start_at(self, step: int) -> None:
+        self._checked, self.next_check = (step, math.inf), step
 
     def _relative(self, gradient: Tensor) -> float:
         return 0.0 if self._first_norm <= self._noise else _length(gradient) / self._first_norm

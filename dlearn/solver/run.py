@@ -166,6 +166,18 @@ class ConvexRun:
             }
         self._look()
 
+    def start_from(self, x: Tensor, shared: dict[str, Any]) -> None:
+        """Before any step: begin at x instead, and count on from another run's saved state."""
+        self.step, self.x = shared["step"], x.to(self.x)
+        self._g = self.objective.gradients(self.x)
+        self.engine.count_on_from(shared["optimizer"])
+        if self._auto:
+            self._auto.start_at(self.step, self.x, self._g)
+            self._base_steps, self._sound = self._auto.steps, self._snapshot()
+        self._apply_steps()
+        self._monitor.start_at(self.step)
+        self._look()
+
     def _take_steps(self, count: int) -> None:
         """The hot loop. Each gradient flushes the cache, so every line here costs microseconds."""
         gradients, advance = self.objective.gradients, self._driver.advance

@@ -54,13 +54,20 @@ class AutoSteps:
         self._watchdog = Watchdog(calmest=0.0)
         self.momentum = Momentum(model, self._placement) if model.accelerated else None
         self.backoffs = 0
-        self._fit(x, g)
         # A quadratic's curvature is constant, but a later gradient shows its flat side better.
-        self._next_fit = 64 if problem.quadratic else SHORTEST_WAIT
+        self._first_refit = 64 if problem.quadratic else SHORTEST_WAIT
         if model.accelerated:  # Its runs are short, and a measurement costs twenty steps.
-            self._next_fit = max(self._next_fit, 16)
-        self._next_verdict = SHORTEST_WAIT
+            self._first_refit = max(self._first_refit, 16)
+        self.start_at(0, x, g)
+
+    def start_at(self, step: int, x: Tensor, g: Tensor) -> None:
+        """Choose the steps for agents that set out from x."""
+        self._fit(x, g)
+        self._next_fit, self._next_verdict = step + self._first_refit, step + SHORTEST_WAIT
         self._watchdog.calmest = self._largest * self._placement.norms(g)[0]
+        self._watchdog.since = step
+        if self.momentum:
+            self.momentum.start_again(step)
 
     @property
     def products(self) -> int:

@@ -2,15 +2,17 @@
 
 import math
 import warnings
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from feature_pairs import check_on_two_ranks
 from support import assert_near, backward, copies, rows, small_network, train
 from torch import nn
 from torch.distributed.algorithms.join import Join
 
-from dlearn import DGD, EXTRA, NIDS, ATCDIGing, FastNIDS, Topology
+from dlearn import DGD, EXTRA, NIDS, ATCDIGing, DIGing, FastNIDS, Topology
 
 PAIR = Topology.from_matrix([[0.8, 0.2], [0.2, 0.8]])
 
@@ -112,6 +114,15 @@ def a_cache_of_another_size_is_left_alone(rank):
     assert len(ATCDIGing(model, PAIR, 0.1).average_model(model).cache) == 2 + rank
 
 
+def compressed_bytes_are_those_on_the_wire():
+    optimizer = DIGing([torch.ones(1001, requires_grad=True)], PAIR.compressed(4), 0.1)
+    with mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as post:
+        optimizer.step()
+    sent = [op.tensor for call in post.call_args_list for op in call.args[0] if op.op is dist.isend]
+    assert [message.nbytes for message in sent] == [2 * (501 + 4 * 2)]
+    assert optimizer.state_dict()["state"]["header"]["bytes_sent"] == 2 * sent[0].nbytes
+
+
 def a_rank_that_is_out_of_step_is_not_called_dead(rank):
     model = small_network()
     optimizer = DGD(model, PAIR, 0.1, process_group=dist.new_group(), timeout=1)
@@ -129,6 +140,8 @@ if __name__ == "__main__":
     missing_and_skipped_batches_are_zero_gradients(rank)
     one_ranks_checkpoint_resumes_all(rank)
     a_cache_of_another_size_is_left_alone(rank)
+    compressed_bytes_are_those_on_the_wire()
+    check_on_two_ranks()
     a_rank_that_is_out_of_step_is_not_called_dead(rank)
     dist.barrier()
     print(f"rank {rank} passed", flush=True)

@@ -1,6 +1,7 @@
 """One file for the whole job, with a row per agent, so any number of ranks can resume from it."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,15 @@ def save(folder: Path, rows: Rows, shared: dict[str, Any], ranks: Ranks) -> None
 
 
 def load(
-    folder: Path, identity: dict[str, Any], held: range, ranks: Ranks
+    folder: Path, fit: Callable[[dict[str, Any]], dict[str, Any]], held: range, ranks: Ranks
 ) -> tuple[Rows, dict[str, Any]] | None:
-    """This rank's rows and the shared state; None if the run ended before its first checkpoint."""
+    """This rank's rows and the shared state; None if the run ended before its first checkpoint.
+
+    On rank 0, `fit` makes the content fit this run, or refuses it.
+    """
     with ranks.together():
-        content = _read(folder, identity) if ranks.rank == 0 else None
+        content = _read(folder) if ranks.rank == 0 else None
+        content = content and fit(content)
     if not ranks.gather(content is not None)[0]:
         return None
     if content and ranks.size == 1:
@@ -47,7 +52,7 @@ def _packed(rows: Rows, block: slice) -> bytes:
     return to_bytes(cut(rows, block))
 
 
-def _read(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+def _read(folder: Path) -> dict[str, Any] | None:
     paths = [folder / name for name in (LATEST, PREVIOUS) if (folder / name).exists()]
     if not paths:
         if (folder / SUMMARY).exists():
@@ -56,11 +61,4 @@ def _read(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
         return None
     remedy = f"Delete it to resume from {PREVIOUS}." if len(paths) == 2 else "Start a new run."
     content = storage.read_tensors(paths[0], remedy)
-    saved = storage.check_format(content, paths[0], "rows", "shared")["shared"]["identity"]
-    for name, value in saved.items():
-        if identity.get(name) != value:
-            raise InputError(
-                f"{paths[0]} does not match this run: its {name} was {value}, and is now "
-                f"{identity.get(name)}. Put back what changed, or start a new run."
-            )
-    return content
+    return storage.check_format(content, paths[0], "rows", "shared")

@@ -4,6 +4,7 @@ import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from tqdm import tqdm
 from dlearn.errors import InputError
 from dlearn.experiment.folder import checkpoint
 from dlearn.experiment.folder.recorder import Recorder
+from dlearn.experiment.job import handover
 from dlearn.experiment.job.assembly import Setup
 from dlearn.experiment.trainers.interface import Metrics
 
@@ -27,16 +29,31 @@ class Loop:
         self.history: list[Metrics] = []
         self.seconds = 0.0
         self.signal = 0
+        self.agent_changes: list[dict[str, Any]] = []  # who left and who joined, and when
+        self.agents_changed = False  # since the checkpoint
         self._saved_step: int | None = None
 
     def resume(self, folder: Path) -> None:
         setup, trainer = self._setup, self._trainer
-        if loaded := checkpoint.load(folder, setup.identity, setup.data.held, setup.ranks):
-            rows, shared = loaded
+        loaded = checkpoint.load(folder, partial(self._fit, folder), setup.data.held, setup.ranks)
+        if loaded is None:
+            return
+        rows, shared = loaded
+        self.history, self.seconds = shared["history"], shared["seconds"]
+        self.agent_changes = shared.get("agent_changes", [])
+        change = shared.get("handover")
+        if change is None:
             trainer.restore(rows, shared["trainer"])
-            self.history, self.seconds = shared["history"], shared["seconds"]
+        else:
+            trainer.take_over(rows, shared["trainer"], change)
+            self.agent_changes.append(
+                {"step": trainer.step, "left": change["left"], "joined": change["joined"]}
+            )
+            self.agents_changed = True
         if trainer.step > trainer.steps:
             raise InputError(f"this run is at step {trainer.step} already: steps cannot be lower")
+        if self.agents_changed and trainer.step == trainer.steps:
+            raise InputError(f"this run has taken its {trainer.step} steps: raise steps")
 
     def run(self, folder: Path, recorder: Recorder | None) -> str:
         """Train until the run ends, and return its status. Only rank 0 has a `recorder`."""
@@ -51,6 +68,9 @@ class Loop:
         with bar, _caught_signals() as signals:
             if not self.history:
                 self._record(recorder)
+            if self.agents_changed:  # The folder's other files describe the new agents already.
+                self._save(folder)
+                self._saved_step = None
             stride, unsaved = 1, 0.0
             while trainer.status is None and trainer.step < trainer.steps and not self.signal:
                 began, first, record = time.monotonic(), trainer.step, self._next_record()
@@ -75,6 +95,23 @@ class Loop:
             if last:
                 self._record(recorder, last)
         return trainer.status or ("interrupted" if trainer.step < trainer.steps else "max_steps")
+
+    def _fit(self, folder: Path, content: dict[str, Any]) -> dict[str, Any]:
+        setup, saved = self._setup, content["shared"]["identity"]
+        now = setup.identity
+        changed = [name for name, value in saved.items() if now.get(name) != value]
+        if not changed:
+            return content
+        is_handover = set(changed) <= set(handover.MAY_CHANGE)
+        if is_handover and setup.config["agents_changed"]:
+            return handover.hand_over(content, folder, setup.data)
+        name, hint = changed[0], ""
+        if is_handover and setup.data.agent_names:
+            hint = " If a site has left or joined, add agents_changed=true."
+        raise InputError(
+            f"{folder / checkpoint.LATEST} does not match this run: its {name} was {saved[name]}, "
+            f"and is now {now.get(name)}. Put back what changed, or start a new run.{hint}"
+        )
 
     def _next_record(self) -> int:
         trainer, every = self._trainer, self._setup.config["log_every"]
@@ -106,6 +143,8 @@ class Loop:
             "trainer": state,
             "history": self.history,
             "seconds": self.seconds,
+            "agent_names": setup.data.agent_names,
+            "agent_changes": self.agent_changes,
         }
         checkpoint.save(folder, rows, shared, setup.ranks)
         self._saved_step = trainer.step

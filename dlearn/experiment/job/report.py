@@ -12,9 +12,10 @@ from hydra.utils import to_absolute_path
 from dlearn.experiment.folder.plots import format_delta
 from dlearn.experiment.job.assembly import Setup
 from dlearn.experiment.job.loop import Loop
+from dlearn.files.output import listing
 
 
-def opening(setup: Setup) -> str:
+def opening(setup: Setup, loop: Loop) -> str:
     data, topology, trainer = setup.data, setup.topology, setup.trainer
     counts = setup.ranks.gather([len(data.targets), len(data.test_targets)])
     train, test = map(sum, zip(*counts, strict=True))
@@ -38,6 +39,9 @@ def opening(setup: Setup) -> str:
         lines["Classes"] = mapping + (", ..." if len(data.classes) > 12 else "")
     if setup.trainer.step:
         lines["Resumed"] = f"at step {setup.trainer.step:,}"
+    if loop.agents_changed:
+        change = loop.agent_changes[-1]
+        lines["Agents"] = f"left: {listing(change['left'])}; joined: {listing(change['joined'])}"
     return _aligned(lines)
 
 
@@ -54,6 +58,7 @@ def summarise(setup: Setup, loop: Loop, status: str) -> dict[str, Any]:
         **setup.trainer.findings(loop.history),
         "step_sizes": trainer.step_sizes.tolist(),
         "agent_names": data.agent_names,
+        "agent_changes": loop.agent_changes,
         "feature_names": data.feature_names,
         "class_names": data.classes,
     }

@@ -100,7 +100,7 @@ def _train(
     ranks, loop, recorder = setup.ranks, Loop(setup), None
     if earlier:
         loop.resume(earlier)
-    log.info("%s", report.opening(setup))
+    log.info("%s", report.opening(setup, loop))
     hint = slow_graph(setup.topology)
     if hint and ranks.rank == 0:
         log.warning("%s", hint)
@@ -128,12 +128,17 @@ def _train(
 
 
 def _open(setup: Setup, loop: Loop, run_folder: Path) -> Recorder:
-    content = {"config": {**setup.config, "resume": None}, "launch": processes.launch_id()}
+    content = {
+        "config": {**setup.config, "resume": None, "agents_changed": False},
+        "launch": processes.launch_id(),
+    }
     storage.write_json(run_folder / location.CONFIG, content)
+    if loop.agents_changed and (run_folder / models.WEIGHTS).exists():  # It suits the old scaling.
+        (run_folder / models.WEIGHTS).replace(run_folder / "model.before_change.pt")
     setup.data.preprocessing.save(run_folder)
     recorder = Recorder(run_folder, loop.history)
     recorder.add_settings(setup.config)
-    if not (run_folder / "topology.png").exists():
+    if loop.agents_changed or not (run_folder / "topology.png").exists():
         names = setup.data.agent_names or setup.topology.nodes
         steps = setup.trainer.step_sizes.tolist()
         picture = plots.png(plots.topology_figure(setup.topology, names, steps))

@@ -27,9 +27,19 @@ PLACES = (
     "topology.graphs",
     "device",
 )
-CHANGEABLE = (*PLACES, "steps", "tol", "checkpoint_every", "log_every", "timeout", "resume")
+CHANGEABLE = (
+    *PLACES,
+    "steps",
+    "tol",
+    "checkpoint_every",
+    "log_every",
+    "timeout",
+    "resume",
+    "agents_changed",
+)
 SWITCHES = (
     "lr_redraw",
+    "agents_changed",
     "topology.directed",
     "problem.intercept",
     "problem.penalize_intercept",
@@ -43,7 +53,7 @@ CHOICES = {
     "optimizer": ("sgd", "adamw"),
 }
 # What version 1 lacks. The defaults of these keys must keep its results.
-LATER_SETTINGS: Config = {"optimizer": "sgd", "max_grad_norm": None}
+LATER_SETTINGS: Config = {"optimizer": "sgd", "max_grad_norm": None, "agents_changed": False}
 LATER_IN_GROUPS = {
     "data": {"standardize", "test_path"},
     "problem": {"l1", "penalize_intercept"},
@@ -78,6 +88,8 @@ def checked(config: Config) -> Config:
     for key in ("agents", "steps", "schedule_steps", "checkpoint_every", "log_every"):
         if config[key] is not None:
             config[key] = check_count(key, config[key], 0 if key == "steps" else 1)
+    if config["agents_changed"] and config["resume"] is None:
+        raise InputError("agents_changed is for a run that goes on: give resume=FOLDER too")
     check_number("momentum", config["momentum"], below=1)
     check_number("timeout", config["timeout"], 1e-3, 1e6)
     for key, value in flatten(config).items():
@@ -135,6 +147,11 @@ def without(config: Config, keys: Iterable[str]) -> Config:
 def resumed(stored: Config, given: Config, typed: list[str]) -> Config:
     """The stored settings, with the changeable ones that the command line names replaced."""
     config, before, after = copy.deepcopy(stored), flatten(stored), flatten(given)
+    changeable: tuple[str, ...] = CHANGEABLE
+    if given[
+        "agents_changed"
+    ]:  # The data says how many there are, and a list of steps must follow.
+        changeable, config["agents"] = (*changeable, "agents", "lr"), given["agents"]
     if "experiment" in typed:
         typed = [*typed, *(key for key in after if key not in CHANGEABLE)]
     for key in typed:
@@ -142,7 +159,7 @@ def resumed(stored: Config, given: Config, typed: list[str]) -> Config:
             key += "._target_" if key == "algorithm" else ".name"
         if key not in after or after[key] == before.get(key):
             continue
-        if key not in CHANGEABLE:
+        if key not in changeable:
             raise InputError(
                 f"this run has {key}={before.get(key)}, and cannot resume with {after[key]}. "
                 "Leave that setting out, or start a new run."

@@ -104,6 +104,32 @@ class ConvexTrainer(ConvexRun):
 
         return {**metrics, **test_metric([predict], self._data, self._ranks, linear=True)}
 
+    def save(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        rows, shared = super().save()
+        return rows, {**shared, "offset": self._offset}
+
+    def take_over(
+        self, rows: dict[str, Tensor], shared: dict[str, Any], before: dict[str, Any]
+    ) -> None:
+        """Each model predicts as before in the new scaling. New features start at zero."""
+        x, intercept = self.objective.zeros().cpu().double(), self.problem.intercept
+        if before["classes"] == self._data.classes:  # Other classes make it another model.
+            fitted, width = self._data.preprocessing, len(before["mean"])
+            old = rows["x"].double().view(len(x), -1, width + intercept)
+            new = x.view(len(x), old.shape[1], -1)
+            position = {name: column for column, name in enumerate(before["features"])}
+            names = self._data.feature_names or []
+            kept = [column for column, name in enumerate(names) if name in position]
+            sources = [position[names[column]] for column in kept]
+            weights = (old[..., :width] / before["scale"])[..., sources]
+            new[..., kept] = weights * fitted.scale[kept]
+            if intercept:
+                moved = weights @ (fitted.mean[kept] - before["mean"][sources])
+                new[..., -1] = (
+                    old[..., -1] + moved + shared.get("offset", self._offset) - self._offset
+                )
+        self.start_from(x, shared)
+
     def export(self) -> tuple[nn.Module, dict[str, Any]]:
         """The standardisation is folded in, so the model takes features in the user's units."""
         weight, bias = self._split(self.problem.placement.average(self.answer()))

@@ -40,6 +40,11 @@ class Trainer(Protocol):
 
     def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None: ...
 
+    def take_over(
+        self, rows: dict[str, Tensor], shared: dict[str, Any], before: dict[str, Any]
+    ) -> None:
+        """Go on from the models of a run on other data, whose features `before` describes."""
+
     def export(self) -> tuple[nn.Module, dict[str, Any]]:
         """The agents' average model, and its description for `model.json`."""
 

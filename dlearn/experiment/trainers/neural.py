@@ -17,6 +17,7 @@ from dlearn.experiment.settings.config import Config
 from dlearn.experiment.settings.targets import algorithm_class
 from dlearn.experiment.trainers.batches import Batches
 from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
+from dlearn.files.output import listing
 from dlearn.modules import named_tensors
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer, saved_state
 from dlearn.ranks import Ranks
@@ -140,11 +141,14 @@ class NeuralTrainer:
         rows.update({f"model/{k}": v.detach() for k, v in named_tensors(self._stack).items()})
         return rows, {"step": self.step, "optimizer": optimizer, "horizon": self._horizon}
 
-    @torch.no_grad()
     def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
         state = {name: entry for name, entry in rows.items() if not name.startswith("model/")}
         saved = saved_state.attach_rows(state, shared["optimizer"], self._data.held)
         self.optimizer.load_state_dict(saved)
+        self._load_models(rows, shared)
+
+    @torch.no_grad()
+    def _load_models(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
         for name, tensor in named_tensors(self._stack).items():
             if f"model/{name}" not in rows:
                 raise InputError(f"the model has changed since the checkpoint: {name} is new")
@@ -156,6 +160,19 @@ class NeuralTrainer:
                 shared["horizon"],
                 self._horizon,
             )
+
+    def take_over(
+        self, rows: dict[str, Tensor], shared: dict[str, Any], before: dict[str, Any]
+    ) -> None:
+        for kind, now in (("features", self._data.feature_names), ("classes", self._data.classes)):
+            if before[kind] != now:
+                odd = listing(sorted(set(before[kind] or ()) ^ set(now or ())))
+                raise InputError(
+                    f"the stored network cannot take other {kind}, and these differ: {odd}. "
+                    "Start a new run."
+                )
+        self._load_models(rows, shared)
+        self.engine.count_on_from(shared["optimizer"])
 
     def export(self) -> tuple[nn.Module, dict[str, Any]]:
         return self._average(), {
