@@ -1,22 +1,24 @@
 """A training step against DistributedDataParallel, and the bytes that a rank really sends.
 
-torchrun --nproc-per-node 2 --master-addr 127.0.0.1 benchmarks/distributed.py
+torchrun --nproc-per-node 2 --master-addr 127.0.0.1 benchmarks/distributed.py [steps] [traffic]
 
+benchmarks/slow_links.py runs the first part over slow links.
 Bytes are read from the kernel's counter of what the process wrote, so this needs Linux.
 """
 
-import copy
-import statistics
+import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
 from dlearn import AgentStack, ATCDIGing, Topology
 
-STEPS = 20
+BATCH, STEPS = 32, 20
 
 
 def report(text: str) -> None:
@@ -24,32 +26,61 @@ def report(text: str) -> None:
         print(text, flush=True)
 
 
-def seconds_per_step(model: nn.Module, optimizer: torch.optim.Optimizer, batch: int) -> float:
-    inputs, targets = torch.randn(batch, 784), torch.randint(10, (batch,))
+def seconds_per_step(model: nn.Module, optimizer: torch.optim.Optimizer, steps: int) -> float:
+    inputs, targets = torch.randn(BATCH, 784), torch.randint(10, (BATCH,))
     dist.barrier()
     start = time.perf_counter()
-    for _ in range(STEPS):
+    for _ in range(steps):
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(inputs), targets).backward()
         optimizer.step()
-    return (time.perf_counter() - start) / STEPS
+    dist.barrier()
+    return (time.perf_counter() - start) / steps
+
+
+def network() -> nn.Module:
+    """A million parameters."""
+    torch.manual_seed(0)
+    layers = [nn.Linear(784, 700), nn.ReLU(), nn.Linear(700, 640), nn.ReLU(), nn.Linear(640, 10)]
+    return nn.Sequential(*layers)
+
+
+def with_ddp(hook: Any = None, state: Any = None) -> tuple[nn.Module, torch.optim.Optimizer]:
+    # Over gloo, PowerSGD's chained calls get out of order unless all gradients share one bucket.
+    model = nn.parallel.DistributedDataParallel(network(), bucket_cap_mb=25 if state else None)
+    if hook:
+        model.register_comm_hook(state, hook)
+    return model, torch.optim.SGD(model.parameters(), 0.01)
+
+
+def with_dlearn(bits: int = 0, **options: Any) -> tuple[nn.Module, torch.optim.Optimizer]:
+    model, ring = network(), Topology.ring(dist.get_world_size())
+    return model, ATCDIGing(model, ring.compressed(bits) if bits else ring, 0.01, **options)
 
 
 def against_ddp() -> None:
-    model = nn.Sequential(
-        nn.Linear(784, 700), nn.ReLU(), nn.Linear(700, 640), nn.ReLU(), nn.Linear(640, 10)
+    low_rank = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
+    rivals = {
+        "DDP": with_ddp(),
+        "DDP, fp16 hook": with_ddp(default_hooks.fp16_compress_hook),
+        "DDP, PowerSGD of rank 4": with_ddp(powerSGD_hook.powerSGD_hook, low_rank),
+        "ATC-DIGing": with_dlearn(),
+        'ATC-DIGing, on_lost_rank="continue"': with_dlearn(on_lost_rank="continue"),
+        "ATC-DIGing, 8 bits": with_dlearn(8),
+        "ATC-DIGing, 4 bits": with_dlearn(4),
+    }
+    torch.manual_seed(dist.get_rank())
+    first = [seconds_per_step(*rival, 3) for rival in rivals.values()]  # These set buffers up.
+    is_slow = torch.tensor(first[0] > 0.2)
+    dist.broadcast(is_slow, 0)
+    turns, steps = (3, 2) if is_slow else (15, 16)
+    times = torch.tensor(
+        [[seconds_per_step(*rival, steps) for rival in rivals.values()] for _ in range(turns)]
     )
-    wrapped = nn.parallel.DistributedDataParallel(copy.deepcopy(model))
-    rivals = [
-        (model, ATCDIGing(model.parameters(), Topology.ring(dist.get_world_size()), 0.01)),
-        (wrapped, torch.optim.SGD(wrapped.parameters(), 0.01)),
-    ]
-    report(f"{sum(p.numel() for p in model.parameters()):,} parameters")
-    report("| batch | ATCDIGing | DDP and SGD | ratio |")
-    for batch in (8, 32, 128):
-        turns = [[seconds_per_step(*rival, batch) for rival in rivals] for _ in range(9)]
-        ours, theirs = (1e3 * statistics.median(times) for times in zip(*turns, strict=True))
-        report(f"| {batch} | {ours:.1f} ms | {theirs:.1f} ms | {ours / theirs:.2f} |")
+    ratios = (times / times[:, :1]).median(0).values
+    report(f"| {dist.get_world_size()} ranks | step | over DDP's |")
+    for name, seconds, ratio in zip(rivals, times.median(0).values, ratios, strict=True):
+        report(f"| {name} | {1e3 * seconds:.1f} ms | {ratio:.2f} |")
 
 
 def written_bytes() -> int:
@@ -61,7 +92,8 @@ def traffic() -> None:
     for per_rank in (2, 8, 32):
         agents = per_rank * dist.get_world_size()
         optimizer = ATCDIGing(AgentStack(nn.Linear(999, 100), per_rank), Topology.ring(agents), 0.1)
-        optimizer.step()
+        for _ in range(3):  # The third step also compares the ranks' gradients.
+            optimizer.step()
         before = optimizer.prepared_engine().traffic.wire_bytes, written_bytes()
         for _ in range(STEPS):
             optimizer.step()
@@ -74,7 +106,7 @@ def traffic() -> None:
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
-    if dist.get_world_size() == 2:
-        against_ddp()
-    traffic()
+    parts = {"steps": against_ddp, "traffic": traffic}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
     dist.destroy_process_group()

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 FOREVER = timedelta(days=3650)
+HEADER, UNUSED = 0, 1  # gloo's tags
 NOTHING = torch.empty(0, dtype=torch.uint8)
 
 
@@ -66,15 +67,24 @@ class Link:
         self._writer.join(5)
 
     def _read(self) -> None:
+        """Room for the next payload is offered in advance, as large as the largest so far.
+
+        Gloo sends only on such an offer, and a late one would queue behind our own data.
+        """
         with suppress(RuntimeError):
-            kind = Kind.DATA
+            kind, room, offers = Kind.DATA, NOTHING, []
             while kind != Kind.GOODBYE:
                 header = torch.empty(3 + self._size, dtype=torch.int64)
-                self._group.recv([header], self._other, 0).wait(FOREVER)
+                self._group.recv([header], self._other, HEADER).wait(FOREVER)
                 number, tag, length, *is_lost = header.tolist()
-                kind, payload = Kind(number), torch.empty(length, dtype=torch.uint8)
+                if length > len(room):  # The smaller offer stays open, and is never taken up.
+                    room = torch.empty(length, dtype=torch.uint8)
+                    offers.append(self._group.recv([room], self._other, _payload_tag(length)))
+                kind, payload = Kind(number), room[:length]
                 if length:
-                    self._group.recv([payload], self._other, 1).wait(FOREVER)
+                    offers.pop().wait(FOREVER)
+                    room = torch.empty_like(room)
+                    offers.append(self._group.recv([room], self._other, _payload_tag(len(room))))
                 lost = frozenset(rank for rank, flag in enumerate(is_lost) if flag)
                 self._inbox.put(Message(self._peer, kind, tag, lost, payload))
         self._hang_up()
@@ -82,16 +92,22 @@ class Link:
 
     def _write(self) -> None:
         with suppress(RuntimeError):  # The reader reports it.
+            largest = 0
             for _, kind, tag, lost, payload in iter(self._outbox.get, None):
                 is_lost = [rank in lost for rank in range(self._size)]
                 header = torch.tensor([kind, tag, len(payload), *is_lost])
-                self._group.send([header], self._other, 0).wait(FOREVER)
+                self._group.send([header], self._other, HEADER).wait(FOREVER)
                 if len(payload):
-                    self._group.send([payload], self._other, 1).wait(FOREVER)
+                    largest = max(largest, len(payload))
+                    self._group.send([payload], self._other, _payload_tag(largest)).wait(FOREVER)
                 if kind == Kind.DATA:
                     self._inbox.put(Message(self._peer, Kind.SENT))
 
     def _hang_up(self) -> None:
         """Gloo has no call for it, but a time-out does it, and wakes all who wait."""
         with suppress(RuntimeError):
-            self._group.recv([torch.empty(1)], self._other, 2).wait(timedelta(milliseconds=1))
+            self._group.recv([torch.empty(1)], self._other, UNUSED).wait(timedelta(milliseconds=1))
+
+
+def _payload_tag(room: int) -> int:
+    return 2 + room % 2**30

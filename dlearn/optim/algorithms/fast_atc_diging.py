@@ -65,10 +65,10 @@ class NesterovSteps(StepModel):
 
     def __init__(self, network: Network) -> None:
         self._delta = network.spectrum.delta**network.repeats
-        self._steady = network.chebyshev is not None
+        self._steady = network.static and network.symmetric
         self._modes = None
         if self._steady and network.n <= DENSE_LIMIT:
-            self._modes = np.linalg.eigh(network.matrix(0).numpy())
+            self._modes = np.linalg.eigh(network.matrix(0).matrix_power(network.repeats).numpy())
 
     def plan(self, curvature: Curvature, room: float) -> Plan:
         local, pooled = curvature.local, curvature.highest
