@@ -1,12 +1,20 @@
-"""Tensors from and to other forms: SciPy's sparse matrices, and bytes."""
+"""Where tensors come from: SciPy's sparse matrices, bytes, and memory that is used again."""
 
 import io
+import math
 import warnings
+import weakref
+from collections import deque
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+
+RECYCLED_BYTES = range(2**20, 2**26)
 
 
 def csr_tensor(matrix: sparse.csr_array, like: Tensor) -> Tensor:
@@ -35,3 +43,27 @@ def from_bytes(content: bytes) -> Any:
 
 def as_tensor(content: bytes) -> Tensor:
     return torch.frombuffer(bytearray(content), dtype=torch.uint8)
+
+
+def recycled(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    """An empty tensor whose memory, once nothing uses it, serves the next one of its size.
+
+    The system's allocator gives such blocks back at once, and each step would fault them in anew.
+    """
+    dtype = dtype or like.dtype
+    size = math.prod(shape) * dtype.itemsize
+    if not like.is_cpu or size not in RECYCLED_BYTES:
+        return like.new_empty(shape, dtype=dtype)
+    spares = _spares(size)
+    try:
+        block = spares.pop()
+    except IndexError:
+        block = np.empty(size, np.uint8)
+    loan = block[:]  # The tensor and all its views keep this alive.
+    weakref.finalize(loan, spares.append, block)
+    return torch.from_numpy(loan).view(dtype).view(shape)
+
+
+@lru_cache(maxsize=3)
+def _spares(size: int) -> deque[np.ndarray]:
+    return deque(maxlen=4)

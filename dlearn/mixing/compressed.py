@@ -139,10 +139,19 @@ class CompressedGossip(Gossip):
             {rank: (len(got), self._places(got)) for rank, got in receives.items()},
             product(matrix[held.start : held.stop][:, self._kept].sorted_indices(), like),
         )
-        disagreement = partial(self._disagreement, plan)
-        return Round(lambda rows: rows - disagreement(rows), disagreement, count_messages(exact))
+        mix, disagreement = partial(self._mix, plan), partial(self._disagreement, plan)
+        return Round(mix, disagreement, count_messages(exact))
+
+    def _mix(self, plan: Plan, rows: Tensor) -> Tensor:
+        removed = plan.disagreement(self._corrected_copies(plan, rows))
+        return torch.sub(rows, removed, out=removed)
 
     def _disagreement(self, plan: Plan, rows: Tensor) -> Tensor:
+        table = self._corrected_copies(plan, rows)
+        is_centred = self.network.doubly_stochastic  # I − W then ignores a common shift.
+        return plan.disagreement(table - table[:1] if is_centred else table)
+
+    def _corrected_copies(self, plan: Plan, rows: Tensor) -> Tensor:
         table, wire, quantizers = self._table(rows), self._wire, self._quantizers(rows)
         parts = list(zip(quantizers, table.split(self._widths, 1), strict=True))
         packed = []
@@ -150,7 +159,7 @@ class CompressedGossip(Gossip):
             correction = quantizer.quantize_difference(values[plan.senders], copies[plan.copies])
             if plan.sends:
                 packed.append(quantizer.pack(correction))
-            copies[plan.copies] += quantizer.values(correction)
+            _correct(copies, plan.copies, quantizer.values(correction))
 
         sizes = [quantizer.row_bytes for quantizer in quantizers]
         message = torch.cat(packed, dim=1).to(wire.device) if packed else rows[:0]
@@ -164,12 +173,8 @@ class CompressedGossip(Gossip):
         for rank, (_, places) in plan.receives.items():
             received = incoming[rank].to(rows.device).split(sizes, dim=1)
             for (quantizer, copies), part in zip(parts, received, strict=True):
-                copies[places] += quantizer.values(quantizer.unpack(part))
-
-        if not len(table):
-            return torch.zeros_like(rows)
-        # A method that sums the disagreement needs its rounding to vanish as the rows agree.
-        return plan.disagreement(table - table[0] if self.network.doubly_stochastic else table)
+                _correct(copies, places, quantizer.values(quantizer.unpack(part)))
+        return table
 
     def _table(self, rows: Tensor) -> Tensor:
         """The copies of the stream whose turn it is."""
@@ -204,6 +209,13 @@ class CompressedGossip(Gossip):
 
     def _places(self, channels: np.ndarray) -> Index:
         return _index(np.searchsorted(self._kept, channels))
+
+
+def _correct(copies: Tensor, places: Index, corrections: Tensor) -> None:
+    if isinstance(places, slice):
+        copies[places].add_(corrections)
+    else:
+        copies.index_add_(0, places.to(copies.device), corrections)
 
 
 def _index(numbers: np.ndarray) -> Index:

@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dlearn.tensors import csr_tensor
+from dlearn.tensors import csr_tensor, recycled
 
 try:  # SciPy's kernel, without the checks that cost more than a small product does
     from scipy.sparse._sparsetools import csr_matvecs
@@ -78,7 +78,7 @@ def _large_sparse(weights: sparse.csr_array, like: Tensor) -> Product:
 
     def multiply(rows: Tensor) -> Tensor:
         # With beta=0 the result is written once; `matrix @ rows` clears and copies it first.
-        mixed = rows.new_empty(height, rows.shape[1])
+        mixed = recycled(rows, (height, rows.shape[1]))
         return mixed.addmm_(matrix, rows, beta=0)
 
     return multiply

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dlearn.tensors import recycled
+
 BLOCK = 256
 SCALE_BYTES = 2
 
@@ -66,6 +68,6 @@ class Quantizer:
         return Quantized(blocks, scales.view(len(packed), self._blocks, 1))
 
     def _padded(self, like: Tensor) -> Tensor:
-        blocks = like.new_empty(len(like), self._blocks, self._block, dtype=self._dtype)
+        blocks = recycled(like, (len(like), self._blocks, self._block), self._dtype)
         blocks.flatten(1)[:, self._width :] = 0
         return blocks

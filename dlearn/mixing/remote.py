@@ -1,6 +1,7 @@
 """Gossip across processes: one message to each neighbouring rank, with the rows that it needs."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.product import Product, product, representable
 from dlearn.mixing.routes import find_routes
 from dlearn.ranks.wire import Wire
+from dlearn.tensors import recycled
 from dlearn.topology.network import Network
 
 
@@ -40,18 +42,32 @@ class RemoteGossip(Gossip):
         ours = weights[held.start : held.stop]
         own = ours[:, held.start : held.stop]
         received = ours[:, np.concatenate([np.zeros(0, int), *receives.values()])].sorted_indices()
+        is_lone = len(held) == 1 and like.device == self._wire.device
         plan = Plan(
             {rank: torch.from_numpy(agents - held.start) for rank, agents in sends.items()},
             {rank: len(agents) for rank, agents in receives.items()},
             product(own, like),
             product(received, like),
-            [own.sum(), *received.toarray()[0]] if len(held) == 1 else None,
+            [own.sum(), *received.toarray()[0]] if is_lone else None,
         )
         mix, disagreement = partial(self._mix, plan), partial(self._disagreement, plan)
         return Round(mix, disagreement, count_messages(exact))
 
     def _mix(self, plan: Plan, rows: Tensor) -> Tensor:
-        return self._weigh(plan, rows, self._swap(plan, rows))
+        if plan.lone is None or not plan.receives:
+            return self._weigh(plan, rows, self._swap(plan, rows))
+        # For one long row, memory traffic is the cost: the first message lands in the result.
+        mixed = recycled(rows, rows.shape)
+        others = self._buffer("inbox", len(plan.receives) - 1, rows)
+        self._exchange(plan, rows, [mixed, *others[:, None]])
+        own_weight, first_weight, *other_weights = plan.lone
+        if own_weight + first_weight == 1:
+            mixed.lerp_(rows, own_weight)
+        else:
+            mixed.mul_(first_weight).add_(rows, alpha=own_weight)
+        for row, weight in zip(others, other_weights, strict=True):
+            mixed.add_(row, alpha=weight)
+        return mixed
 
     def _disagreement(self, plan: Plan, rows: Tensor) -> Tensor:
         received = self._swap(plan, rows)
@@ -61,19 +77,17 @@ class RemoteGossip(Gossip):
 
     @staticmethod
     def _weigh(plan: Plan, rows: Tensor, received: Tensor) -> Tensor:
-        if plan.lone is None:
-            mixed = plan.weigh_own(rows)
-            return mixed.add_(plan.weigh_received(received)) if len(received) else mixed
-        mixed = rows * plan.lone[0]  # For one long row, this is faster than a matrix product.
-        for row, weight in zip(received, plan.lone[1:], strict=True):
-            mixed.add_(row, alpha=weight)
-        return mixed
+        mixed = plan.weigh_own(rows)
+        return mixed.add_(plan.weigh_received(received)) if len(received) else mixed
 
     def _swap(self, plan: Plan, rows: Tensor) -> Tensor:
         """Our neighbours' rows, in a buffer that the next round overwrites."""
         counts = list(plan.receives.values())
         inbox = self._buffer("inbox", sum(counts), rows)
-        incoming = dict(zip(plan.receives, inbox.split(counts), strict=True))
+        self._exchange(plan, rows, inbox.split(counts))
+        return inbox.to(rows.device)
+
+    def _exchange(self, plan: Plan, rows: Tensor, inboxes: Sequence[Tensor]) -> None:
         own, outgoing = rows.to(self._wire.device).contiguous(), {}
         for rank, chosen in plan.sends.items():
             if len(chosen) == len(own):
@@ -82,8 +96,7 @@ class RemoteGossip(Gossip):
                 outbox = self._buffer(f"to {rank}", len(chosen), rows)
                 outgoing[rank] = torch.index_select(own, 0, chosen.to(own.device), out=outbox)
             self.traffic.wire_bytes += outgoing[rank].nbytes
-        self._wire.exchange(self.step, incoming, outgoing)
-        return inbox.to(rows.device)
+        self._wire.exchange(self.step, dict(zip(plan.receives, inboxes, strict=True)), outgoing)
 
     def _buffer(self, name: str, height: int, like: Tensor) -> Tensor:
         shape, key = (height, like.shape[1]), (name, like.dtype)

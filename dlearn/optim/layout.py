@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dlearn.errors import InputError
+from dlearn.tensors import recycled
 
 
 class Slot(NamedTuple):
@@ -95,7 +96,8 @@ class Layout:
 
     def _gather(self, tensors: list[Tensor]) -> Tensor:
         parts = [_real(tensor).reshape(self._lines, -1).to(self.device) for tensor in tensors]
-        return torch.cat(parts, dim=1).view(self._held, -1).to(self.dtype)
+        joined = recycled(parts[0], (self._lines, sum(self._sizes)), self.dtype)
+        return torch.cat(parts, dim=1, out=joined).view(self._held, -1)
 
     def _observe(self) -> list[tuple[Any, ...]]:
         tensors = (tensor for slot in self._slots for tensor in slot.tensors)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -91,6 +92,13 @@ class Ranks:
         for rank in range(1, self.size):
             self._send(payloads[rank], rank)
         return payloads[0]
+
+    def pair(self, peer: int, name: str, timeout: float) -> Any:
+        """A gloo group of this rank and `peer` alone, who must make the same call."""
+        assert self.group is not None
+        low, high = sorted((self.rank, peer))
+        store = dist.PrefixStore(f"dlearn/{name}/{low}-{high}", self.group.get_group_store())
+        return dist.ProcessGroupGloo(store, int(self.rank == high), 2, timedelta(seconds=timeout))
 
     def agree(self, facts: Mapping[str, Any]) -> None:
         """Raise on every rank unless all of them state the same facts."""

@@ -6,12 +6,14 @@ from contextlib import suppress
 from datetime import timedelta
 from enum import IntEnum
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
+from dlearn.ranks.group import Ranks
+
+SECONDS_TO_CONNECT = 300
 FOREVER = timedelta(days=3650)
 HEADER, UNUSED = 0, 1  # gloo's tags
 NOTHING = torch.empty(0, dtype=torch.uint8)
@@ -41,14 +43,10 @@ class Link:
     Its threads do all the waiting, and report to `inbox`, so no caller ever blocks on gloo.
     """
 
-    def __init__(
-        self, store: dist.Store, rank: int, peer: int, size: int, inbox: SimpleQueue[Message]
-    ) -> None:
-        self._peer, self._other, self._size, self._inbox = peer, int(peer > rank), size, inbox
-        own_store = dist.PrefixStore(f"{min(rank, peer)}-{max(rank, peer)}", store)
-        self._group: Any = dist.ProcessGroupGloo(
-            own_store, 1 - self._other, 2, timedelta(minutes=5)
-        )
+    def __init__(self, ranks: Ranks, peer: int, name: str, inbox: SimpleQueue[Message]) -> None:
+        self._peer, self._size, self._inbox = peer, ranks.size, inbox
+        self._group = ranks.pair(peer, name, SECONDS_TO_CONNECT)
+        self._other = 1 - self._group.rank()
         self._outbox: SimpleQueue[Message | None] = SimpleQueue()
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._writer = threading.Thread(target=self._write, daemon=True)

@@ -16,7 +16,6 @@ from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from dlearn.ranks.link import Kind, Link, Message
@@ -50,17 +49,15 @@ class Survivors:
 
     def __init__(self, placement: Placement, timeout: float) -> None:
         ranks = placement.ranks
-        assert ranks.group is not None
         self._placement, self._rank, self._timeout = placement, ranks.rank, timeout
         self.lost: frozenset[int] = frozenset()  # agreed
         self._suspected = self.lost
         self._own = self._agreed = self._of_departed = Progress()
 
-        name = f"dlearn/links/{ranks.gather(secrets.token_hex(8))[0]}"
-        store = dist.PrefixStore(name, ranks.group.get_group_store())
+        name = f"links/{ranks.gather(secrets.token_hex(8))[0]}"
         self._inbox: SimpleQueue[Message] = SimpleQueue()
         peers = [peer for peer in range(ranks.size) if peer != ranks.rank]
-        self._links = {p: Link(store, ranks.rank, p, ranks.size, self._inbox) for p in peers}
+        self._links = {peer: Link(ranks, peer, name, self._inbox) for peer in peers}
         self._data: dict[int, deque[Message]] = {peer: deque() for peer in peers}
         self._regroups: dict[int, Message] = {}
         self._unsent = Counter[int]()

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -16,12 +17,20 @@ from dlearn.ranks.placement import Placement
 from dlearn.ranks.roll_call import roll_call
 
 DEFAULT_TIMEOUT = 300.0  # seconds
+LONG_BYTES = 2**20
 KEEP_IN_STEP = (
     "All ranks must make the same calls in the same order: for uneven numbers of batches use "
     "torch's Join([optimizer]), and to skip a batch call zero_grad() and then step()."
 )
 
 Messages = dict[int, Tensor]  # by the rank at the other end
+
+
+class Transfer(NamedTuple):
+    rank: int
+    is_send: bool
+    rows: Tensor
+    tag: int
 
 
 class Wire:
@@ -32,6 +41,7 @@ class Wire:
         self.device = placement.ranks.device
         self.columns: tuple[int, ...] = (0,)  # which parameters the messages hold
         self.lrs_to_compare: list[float] | None = None  # with each neighbour's, in every round
+        self._second_ways: dict[int, Any] = {}
         self._channel = placement.ranks.gather(secrets.randbits(48))[0]
 
     def exchange(self, step: int, incoming: Messages, outgoing: Messages, label: str = "") -> None:
@@ -52,30 +62,51 @@ class Wire:
                 )
 
     def _transfer(self, batches: list[tuple[int, Messages, Messages]], moment: str) -> None:
-        group, transfers = self.placement.ranks.group, []
-        for tag, incoming, outgoing in batches:
-            for operation, messages in ((dist.irecv, incoming), (dist.isend, outgoing)):
-                for rank, rows in messages.items():
-                    assert group is not None
-                    peer, sized_tag = dist.get_global_rank(group, rank), (tag + rows.nbytes) % 2**30
-                    transfers.append((rank, dist.P2POp(operation, rows, peer, group, sized_tag)))
+        transfers = [
+            Transfer(rank, is_send, rows, (tag + rows.nbytes) % 2**30)
+            for tag, incoming, outgoing in batches
+            for is_send, messages in ((False, incoming), (True, outgoing))
+            for rank, rows in messages.items()
+        ]
+        if not transfers:
+            return
         if self.device.type != "cpu":
-            # NCCL needs one batch, and waits on the GPU's stream. A timeout here would make the
-            # CPU poll, so that is left to the group's watchdog.
-            with self._naming(sorted({rank for rank, _ in transfers}), moment):
-                for work in (
-                    dist.batch_isend_irecv([op for _, op in transfers]) if transfers else []
-                ):
+            # NCCL needs one batch. A timeout would make the CPU poll, so its watchdog sees to that.
+            with self._naming(sorted({one.rank for one in transfers}), moment):
+                for work in dist.batch_isend_irecv(list(map(self._operation, transfers))):
                     work.wait()
             return
-        pending = []
-        for rank, transfer in transfers:  # Posted singly, a fault names its peer.
+        long_ways = {one.rank for one in transfers if self._takes_second_way(one)}
+        for rank in sorted(long_ways - self._second_ways.keys()):  # in order, so none waits in vain
             with self._naming([rank], moment):
-                pending += [(rank, work) for work in dist.batch_isend_irecv([transfer])]
+                name = f"wire/{self._channel}"
+                self._second_ways[rank] = self.placement.ranks.pair(rank, name, self.timeout)
+        pending = []
+        for transfer in transfers:  # Posted singly, a fault names its peer.
+            with self._naming([transfer.rank], moment):
+                pending.append((transfer.rank, self._post(transfer)))
         deadline = time.monotonic() + self.timeout
         for rank, work in pending:
             with self._naming([rank], moment):
                 work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
+
+    def _takes_second_way(self, transfer: Transfer) -> bool:
+        """Gloo's connection cannot read while it writes, so long messages get one for each way."""
+        is_downwards = transfer.is_send == (transfer.rank < self.placement.ranks.rank)
+        return is_downwards and transfer.rows.nbytes >= LONG_BYTES
+
+    def _post(self, transfer: Transfer) -> Any:
+        if not self._takes_second_way(transfer):
+            return dist.batch_isend_irecv([self._operation(transfer)])[0]
+        pair = self._second_ways[transfer.rank]
+        call = pair.send if transfer.is_send else pair.recv
+        return call([transfer.rows], 1 - pair.rank(), transfer.tag)
+
+    def _operation(self, transfer: Transfer) -> dist.P2POp:
+        group, call = self.placement.ranks.group, dist.isend if transfer.is_send else dist.irecv
+        assert group is not None
+        peer = dist.get_global_rank(group, transfer.rank)
+        return dist.P2POp(call, transfer.rows, peer, group, transfer.tag)
 
     def _tag(self, step: int, label: str) -> int:
         """Ranks that differ in optimizer, step or parameters time out, and never mix their rows."""
