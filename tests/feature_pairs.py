@@ -5,7 +5,7 @@ that they reach the pooled optimum.
 """
 
 import io
-from itertools import combinations
+from itertools import combinations, product
 
 import pytest
 import torch
@@ -14,6 +14,9 @@ from support import assert_near, batch, copies, rows
 from torch import nn
 
 from dlearn import AgentStack, ATCDIGing, FastATCDIGing, FastNIDS, Topology
+from dlearn.problems import Custom, Ridge
+from dlearn.solver.run import ConvexRun
+from dlearn.tensors import from_bytes, to_bytes
 
 N = 4
 # These must change no iterate.
@@ -23,21 +26,27 @@ FEATURES = (
     *("failing links", "accelerated", *NEUTRAL),
 )
 REFUSED = {
+    ("l1", "FastNIDS"): "l1 exactly",
     ("FastATCDIGing", "optimizer_class"): "another optimizer",
     ("FastNIDS", "optimizer_class"): "another optimizer",
     ("FastNIDS", "max_grad_norm"): "no tracker",
     ("FastNIDS", "failing links"): "static",
     ("failing links", "accelerated"): "static",
 }
+# These go through the solver.
+OBJECTIVES = ("l1", "sparse rows", "Custom")
+WITH_OBJECTIVES = (*FEATURES[:2], "compressed", "failing links", "accelerated", "ranks", "resume")
 PAIRS = [pair for pair in combinations(FEATURES, 2) if pair != FEATURES[:2]]
+PAIRS += [*product(OBJECTIVES, WITH_OBJECTIVES), ("l1", "sparse rows"), ("l1", "Custom")]
 INPUTS, TARGETS = map(torch.stack, zip(*map(batch, range(N)), strict=True))
+DESIGN = nn.functional.pad(INPUTS, (0, 1), value=1)
 
 
 def needs_ranks(pair):
     return "ranks" in pair or "on_lost_rank" in pair
 
 
-def build(features, held):
+def choose(features):
     topology, algorithm, options = Topology.ring(N), ATCDIGing, {}
     if "accelerated" in features:
         topology = topology.accelerated()
@@ -54,16 +63,45 @@ def build(features, held):
         options["max_grad_norm"] = 1.0
     if "on_lost_rank" in features:
         options["on_lost_rank"] = "continue"
+    return topology, algorithm, options
+
+
+def build(features, held):
+    topology, algorithm, options = choose(features)
     torch.manual_seed(0)
     model = nn.Linear(3, 1).double()
     models = AgentStack(model, len(held)) if "AgentStack" in features else copies(model, len(held))
     return models, algorithm(models, topology, [0.1, 0.2, 0.15, 0.12], **options)
 
 
+def solved(features, steps, held):
+    def start():
+        options = {"l2": 0, "l1": 0.1 * ("l1" in features)}
+        options["process_group"] = dist.group.WORLD if needs_ranks(features) else None
+        inputs, targets = DESIGN[held], TARGETS[held, :, 0]
+        if "Custom" in features:
+            data = zip(inputs, targets, strict=True)
+            problem = Custom(lambda w, a, b: (a @ w - b).square().mean() / 2, data, 4, **options)
+        else:
+            inputs = [one.to_sparse() for one in inputs] if "sparse rows" in features else inputs
+            problem = Ridge(inputs, targets, intercept=False, **options)
+        return ConvexRun(problem, *choose(features)[:2], "auto", tol=0, seed=0)
+
+    run = start()
+    if "resume" in features:
+        run.advance(9)
+        saved, run = from_bytes(to_bytes(run.save())), start()
+        run.restore(*saved)
+    run.advance(steps)
+    return run.answer()
+
+
 def run(features, steps):
     held = range(N)
     if needs_ranks(features):
         held = [range(1), range(1, N)][dist.get_rank()]
+    if features and features[0] in OBJECTIVES:
+        return solved(features, steps, held), held
     models, optimizer = build(features, held)
     for step in range(steps):
         if step == 5 and "resume" in features:
@@ -94,19 +132,24 @@ def check(features):
         return
     without = [feature for feature in features if feature not in NEUTRAL]
     if len(without) < len(features):
-        x, held = run(features, 12)
-        assert_near(x, run(without, 12)[0][held])
+        x, held = run(features, 30)
+        assert_near(x, run(without, 30)[0][held])
         if "resume" in features:
-            assert x.equal(run([one for one in features if one != "resume"], 12)[0])
+            assert x.equal(run([one for one in features if one != "resume"], 30)[0])
     else:
-        design = nn.functional.pad(INPUTS.flatten(0, 1), (0, 1), value=1)
-        best = torch.linalg.lstsq(design, TARGETS.flatten(0, 1)).solution.T
-        assert_near(run(features, 350)[0], best.expand(N, -1), 1e-9)
+        from sklearn.linear_model import Lasso, LinearRegression  # The ranks do not need it.
+
+        lasso = Lasso(0.1, fit_intercept=False, tol=1e-14)
+        model = lasso if "l1" in features else LinearRegression(fit_intercept=False)
+        best = model.fit(DESIGN.flatten(0, 1).numpy(), TARGETS.flatten().numpy()).coef_
+        assert_near(run(features, 350)[0], [best] * N, 1e-9)
 
 
 def check_on_two_ranks():
     harder = [
         ("compressed", other, "ranks", "resume") for other in ("failing links", "accelerated")
     ]
+    harder += [("l1", "FastATCDIGing", "compressed", "failing links", "ranks", "resume")]
+    harder += [("sparse rows", "FastNIDS", "ranks", "resume")]
     for features in [*filter(needs_ranks, PAIRS), *harder]:
         check(features)

@@ -66,6 +66,21 @@ def test_the_examples(capsys):
     assert [float(one) > 0.9 for one in re.findall(r"accuracy (\S+)", output)] == [True, True]
 
 
+def test_the_poisson_example():
+    names = runpy.run_path(str(ROOT / "examples" / "poisson.py"))
+    assert_near(names["result"].x[0], names["truth"], 0.05)
+
+
+def test_imports_run_one_way():
+    table = (ROOT / "docs" / "architecture.md").read_text().split("| in `dlearn/`")[1]
+    order = re.findall(r"^\| `(\w+)/`", table, re.MULTILINE)
+    assert len(order) == 10
+    for place, package in enumerate(order):
+        for path in (ROOT / "dlearn" / package).rglob("*.py"):
+            imported = set(re.findall(r"from dlearn\.(\w+)", path.read_text()))
+            assert not imported & set(order[place + 1 :]), path
+
+
 def test_every_setting_and_public_name_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     names = {*dlearn.__all__, *dlearn.problems.__all__, *dlearn.theory.__all__}

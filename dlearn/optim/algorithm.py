@@ -129,7 +129,7 @@ class Algorithm:
         self._engine = engine
 
     @classmethod
-    def mixing(cls, network: Network) -> Network:
+    def network_for(cls, network: Network) -> Network:
         """The network with as many rounds in one mix as the algorithm needs."""
         return network
 

@@ -67,7 +67,7 @@ class Engine:
 
     def connect(self, network: Network, wire: Wire) -> None:
         """Mix over this network from now on."""
-        self.network = self.algorithm.mixing(network)
+        self.network = self.algorithm.network_for(network)
         self.wire, self.placement = wire, wire.placement
         self.mixer = build_mixer(self.network, self.traffic, wire)
         self.relay = Relay(network, wire)

@@ -56,7 +56,7 @@ class ConvexRun:
         self._auto: AutoSteps | None = None
         given = _given_steps(lr, problem, topology)
         if given is None or algorithm.extrapolates:
-            network = algorithm.mixing(topology.network)
+            network = algorithm.network_for(topology.network)
             model = algorithm.step_model(network)
             self._auto = AutoSteps(objective, model, network, self._spread, self.x, self._g, given)
             given = self._auto.steps

@@ -42,7 +42,7 @@ class FastATCDIGing(DecentralizedOptimizer):
         return self.extrapolate(self.mix(self.descend(x, y, lr)), x, state)
 
     @classmethod
-    def mixing(cls, network: Network) -> Network:
+    def network_for(cls, network: Network) -> Network:
         """Momentum amplifies what a mix leaves, and most of all a negative eigenvalue."""
         if network.static and network.symmetric:
             enough = Chebyshev(enough_rounds(network.spectrum.delta), network.spectrum)
