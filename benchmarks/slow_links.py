@@ -37,7 +37,9 @@ def main(ranks: int = 2) -> None:
             run(f"ip -n {switch} link add {port} type veth peer name wire netns {host}")
             run(f"ip -n {switch} link set {port} master hub up")
             run(f"ip -n {host} address add 10.77.0.{rank + 1}/24 dev wire")
-            run(f"ip -n {host} link set wire up")
+            # Segments that fit the burst pass whole, as a network card's would. Cutting them up
+            # would cost the ranks' own cores more than training does.
+            run(f"ip -n {host} link set wire gso_max_size 30000 up")
             run(f"tc -n {host} qdisc add dev wire {LIMIT}")  # what it sends
             run(f"tc -n {switch} qdisc add dev {port} {LIMIT}")  # and what it receives
             job = {

@@ -18,6 +18,7 @@ def test_the_docs_show_the_same_pairs():
         frozenset([row[0].strip("`"), column]): cell
         for row in table
         for column, cell in zip(columns[1:], row[1:], strict=False)
+        if cell != "–"
     }
     for pair in PAIRS:
         is_in_the_text = pair[0] in OBJECTIVES and pair[1] in (*OBJECTIVES, "FastATCDIGing")

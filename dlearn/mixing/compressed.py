@@ -11,59 +11,26 @@ Compressed Communication", 2019.
 
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
+from dlearn.mixing.channels import Channels
 from dlearn.mixing.gossip import Gossip, Round, count_messages
 from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.product import Product, product, representable
-from dlearn.mixing.quantizer import Quantizer
+from dlearn.mixing.quantizer import Quantized, Quantizer
 from dlearn.mixing.routes import find_routes
 from dlearn.ranks.wire import Wire
 from dlearn.topology.network import Network
 
+PIECE = 2**18  # numbers
 Index = Tensor | slice
 _quantizer = cache(Quantizer)
-
-
-class Channels:
-    """What has a copy: each agent or, where a receiver may miss a message, each one-way link."""
-
-    def __init__(self, network: Network) -> None:
-        self._n, self.per_link = network.n, not network.static
-        self.senders = np.arange(network.n)
-        if self.per_link:
-            ever = sum(graph.links.matrix(np.ones(len(graph.links))) for graph in network.graphs)
-            receivers, senders = sparse.coo_array(ever).nonzero()
-            self._keys = np.sort(
-                (senders.astype(np.int64) * self._n + receivers)[senders != receivers]
-            )
-            self.senders, self._receivers = np.divmod(self._keys, self._n)
-
-    def disagreement(self, weights: sparse.csr_array) -> sparse.csr_array:
-        """I − W, with a column for each channel: what leaves its sender, and reaches others."""
-        if not self.per_link:
-            return sparse.csr_array(sparse.eye_array(self._n) - weights)
-        carried = weights[self._receivers, self.senders] if len(self._keys) else np.zeros(0)
-        return self._between_ends(carried)
-
-    def reach(self, network: Network) -> sparse.csr_array:
-        """Nonzero wherever `disagreement` can ever be."""
-        if self.per_link:
-            return self._between_ends(np.ones(len(self._keys)))
-        return self.disagreement(network.weights(0))
-
-    def _between_ends(self, carried: np.ndarray) -> sparse.csr_array:
-        used = np.flatnonzero(carried)
-        agents = np.concatenate([self.senders[used], self._receivers[used]])
-        values = np.concatenate([carried[used], -carried[used]])
-        return sparse.csr_array((values, (agents, np.tile(used, 2))), (self._n, len(self._keys)))
 
 
 class Plan(NamedTuple):
@@ -74,6 +41,14 @@ class Plan(NamedTuple):
     sends: dict[int, Index]  # rank -> which of their corrections it needs
     receives: dict[int, tuple[int, Index]]  # rank -> how many it sends, and for which copies
     disagreement: Product  # on all our copies
+
+
+class Part(NamedTuple):
+    """Some columns of the rows to mix, and of the copies."""
+
+    quantizer: Quantizer
+    values: Tensor
+    copies: Tensor
 
 
 class CompressedGossip(Gossip):
@@ -152,29 +127,41 @@ class CompressedGossip(Gossip):
         return plan.disagreement(table - table[:1] if is_centred else table)
 
     def _corrected_copies(self, plan: Plan, rows: Tensor) -> Tensor:
-        table, wire, quantizers = self._table(rows), self._wire, self._quantizers(rows)
-        parts = list(zip(quantizers, table.split(self._widths, 1), strict=True))
-        packed = []
-        for (quantizer, copies), values in zip(parts, rows.split(self._widths, 1), strict=True):
+        """A long row travels in pieces, so that the work on one overlaps the sending of another."""
+        table, quantizers = self._table(rows), self._quantizers(rows)
+        widths = [quantizer.width for quantizer in quantizers]
+        parts = list(map(Part, quantizers, rows.split(widths, 1), table.split(widths, 1)))
+        messages = [parts] if rows.shape[1] <= PIECE else [[part] for part in parts]
+        arrivals = [self._send(plan, message, number) for number, message in enumerate(messages)]
+        for receive in arrivals:
+            receive()
+        return table
+
+    def _send(self, plan: Plan, parts: list[Part], number: int) -> Callable[[], None]:
+        """Send one message's corrections, and return the call that takes the neighbours' in."""
+        wire, packed = self._wire, []
+        for quantizer, values, copies in parts:
             correction = quantizer.quantize_difference(values[plan.senders], copies[plan.copies])
             if plan.sends:
-                packed.append(quantizer.pack(correction))
-            _correct(copies, plan.copies, quantizer.values(correction))
-
-        sizes = [quantizer.row_bytes for quantizer in quantizers]
-        message = torch.cat(packed, dim=1).to(wire.device) if packed else rows[:0]
-        outgoing = {rank: message[chosen] for rank, chosen in plan.sends.items()}
+                packed.append(quantizer.pack(correction).to(wire.device))
+            _correct(copies, plan.copies, quantizer, correction)
+        sizes = [part.quantizer.row_bytes for part in parts]
+        outgoing = {rank: torch.cat(packed, dim=1)[chosen] for rank, chosen in plan.sends.items()}
         incoming = {
             rank: torch.empty(count, sum(sizes), dtype=torch.int8, device=wire.device)
             for rank, (count, _) in plan.receives.items()
         }
         self.traffic.wire_bytes += sum(one.nbytes for one in outgoing.values())
-        wire.exchange(self.step, incoming, outgoing)
-        for rank, (_, places) in plan.receives.items():
-            received = incoming[rank].to(rows.device).split(sizes, dim=1)
-            for (quantizer, copies), part in zip(parts, received, strict=True):
-                _correct(copies, places, quantizer.values(quantizer.unpack(part)))
-        return table
+        finish = wire.start(self.step, incoming, outgoing, f"piece {number}" if number else "")
+
+        def receive() -> None:
+            finish()
+            for rank, (_, places) in plan.receives.items():
+                for part, bits in zip(parts, incoming[rank].split(sizes, dim=1), strict=True):
+                    correction = part.quantizer.unpack(bits.to(part.copies.device))
+                    _correct(part.copies, places, part.quantizer, correction)
+
+        return receive
 
     def _table(self, rows: Tensor) -> Tensor:
         """The copies of the stream whose turn it is."""
@@ -205,17 +192,17 @@ class CompressedGossip(Gossip):
             table[self._places(got)] = incoming[rank].to(table)
 
     def _quantizers(self, rows: Tensor) -> list[Quantizer]:
-        return [_quantizer(self.network.bits, width, rows.dtype) for width in self._widths]
+        pieces = [min(PIECE, w - start) for w in self._widths for start in range(0, w, PIECE)]
+        return [_quantizer(self.network.bits, width, rows.dtype) for width in pieces]
 
     def _places(self, channels: np.ndarray) -> Index:
         return _index(np.searchsorted(self._kept, channels))
 
 
-def _correct(copies: Tensor, places: Index, corrections: Tensor) -> None:
-    if isinstance(places, slice):
-        copies[places].add_(corrections)
-    else:
-        copies.index_add_(0, places.to(copies.device), corrections)
+def _correct(copies: Tensor, places: Index, quantizer: Quantizer, correction: Quantized) -> None:
+    corrected = quantizer.add_to(copies[places], correction)
+    if isinstance(places, Tensor):  # That was a copy, where a slice gives a view.
+        copies[places] = corrected
 
 
 def _index(numbers: np.ndarray) -> Index:

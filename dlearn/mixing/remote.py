@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     receives: dict[int, int]  # rank -> how many of its rows we need
     weigh_own: Product  # our rows of W, on our own rows
     weigh_received: Product  # and on the received ones, in agent order
-    lone: list[float] | None  # the same weights as numbers, if we hold a single agent
+    lone: list[float] | None  # the same weights as numbers, if we and each message hold one row
 
 
 class RemoteGossip(Gossip):
@@ -42,7 +42,8 @@ class RemoteGossip(Gossip):
         ours = weights[held.start : held.stop]
         own = ours[:, held.start : held.stop]
         received = ours[:, np.concatenate([np.zeros(0, int), *receives.values()])].sorted_indices()
-        is_lone = len(held) == 1 and like.device == self._wire.device
+        counts = [len(held), *map(len, receives.values())]
+        is_lone = max(counts) == 1 and like.device == self._wire.device
         plan = Plan(
             {rank: torch.from_numpy(agents - held.start) for rank, agents in sends.items()},
             {rank: len(agents) for rank, agents in receives.items()},

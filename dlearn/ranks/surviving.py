@@ -51,7 +51,7 @@ class SurvivingWire(Wire):
         vars(self).update(vars(before), placement=placement, device=torch.device("cpu"))
         self._survivors = survivors
 
-    def _transfer(self, batches: list[tuple[int, Messages, Messages]], moment: str) -> None:
+    def _transfer(self, batches: list[tuple[int, Messages, Messages]], moment: str) -> list[Any]:
         sends, receives, buffers = [], [], list[Tensor]()
         for tag, incoming, outgoing in batches:
             sends += [(rank, tag + rows.nbytes, _bytes(rows)) for rank, rows in outgoing.items()]
@@ -59,6 +59,7 @@ class SurvivingWire(Wire):
             buffers += incoming.values()
         for buffer, payload in zip(buffers, self._survivors.exchange(sends, receives), strict=True):
             _bytes(buffer).copy_(payload)
+        return []
 
 
 def _bytes(rows: Tensor) -> Tensor:

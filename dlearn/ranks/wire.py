@@ -3,7 +3,7 @@
 import secrets
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -46,22 +46,41 @@ class Wire:
 
     def exchange(self, step: int, incoming: Messages, outgoing: Messages, label: str = "") -> None:
         """Send `outgoing`, and fill `incoming`. `label` names a purpose other than mixing."""
+        self.start(step, incoming, outgoing, label)()
+
+    def start(
+        self, step: int, incoming: Messages, outgoing: Messages, label: str = ""
+    ) -> Callable[[], None]:
+        """Begin an `exchange`, and return the call that waits for its end."""
         batches = [(self._tag(step, label), incoming, outgoing)]
         lrs, theirs = self.lrs_to_compare, {}
         if lrs is not None and not label:
             own = torch.tensor(lrs, dtype=torch.float64, device=self.device)
             theirs = {rank: torch.empty_like(own) for rank in incoming}
             batches.append((self._tag(step, "lr"), theirs, dict.fromkeys(outgoing, own)))
-        self._transfer(batches, f"in {label}" if label.endswith("()") else f"at step {step}")
-        for rank, other in theirs.items():
-            if not other.allclose(own, rtol=1e-9, atol=0):
-                raise InputError(
-                    f"at step {step} rank {self.placement.ranks.rank} has lr {lrs} and rank {rank} "
-                    f"has {other.tolist()}, which would move this algorithm's limit. Step the same "
-                    "scheduler on all ranks, on a metric that they share; or use ATCDIGing."
-                )
+        moment = f"in {label}" if label.endswith("()") else f"at step {step}"
+        pending = self._transfer(batches, moment)
 
-    def _transfer(self, batches: list[tuple[int, Messages, Messages]], moment: str) -> None:
+        def finish() -> None:
+            deadline = time.monotonic() + self.timeout
+            for rank, work in pending:
+                with self._naming([rank], moment):
+                    work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
+            for rank, other in theirs.items():
+                if not other.allclose(own, rtol=1e-9, atol=0):
+                    raise InputError(
+                        f"at step {step} rank {self.placement.ranks.rank} has lr {lrs} and rank "
+                        f"{rank} has {other.tolist()}, which would move this algorithm's limit. "
+                        "Step the same scheduler on all ranks, on a metric that they share; or use "
+                        "ATCDIGing."
+                    )
+
+        return finish
+
+    def _transfer(
+        self, batches: list[tuple[int, Messages, Messages]], moment: str
+    ) -> list[tuple[int, Any]]:
+        """Set them going, and list the work that is left to wait for, each with its rank."""
         transfers = [
             Transfer(rank, is_send, rows, (tag + rows.nbytes) % 2**30)
             for tag, incoming, outgoing in batches
@@ -69,13 +88,13 @@ class Wire:
             for rank, rows in messages.items()
         ]
         if not transfers:
-            return
+            return []
         if self.device.type != "cpu":
             # NCCL needs one batch. A timeout would make the CPU poll, so its watchdog sees to that.
             with self._naming(sorted({one.rank for one in transfers}), moment):
                 for work in dist.batch_isend_irecv(list(map(self._operation, transfers))):
                     work.wait()
-            return
+            return []
         long_ways = {one.rank for one in transfers if self._takes_second_way(one)}
         for rank in sorted(long_ways - self._second_ways.keys()):  # in order, so none waits in vain
             with self._naming([rank], moment):
@@ -85,10 +104,7 @@ class Wire:
         for transfer in transfers:  # Posted singly, a fault names its peer.
             with self._naming([transfer.rank], moment):
                 pending.append((transfer.rank, self._post(transfer)))
-        deadline = time.monotonic() + self.timeout
-        for rank, work in pending:
-            with self._naming([rank], moment):
-                work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
+        return pending
 
     def _takes_second_way(self, transfer: Transfer) -> bool:
         """Gloo's connection cannot read while it writes, so long messages get one for each way."""

@@ -26,8 +26,8 @@ def test_what_is_unpacked_is_what_the_sender_keeps(bits, dtype, width):
     quantized = quantizer.quantize_difference(rows, torch.zeros_like(rows))
     packed = quantizer.pack(quantized)
     assert packed.nbytes == 4 * (-(-width * bits // 8) + 2 * -(-width // 256))
-    kept = quantizer.values(quantized)
-    assert quantizer.values(quantizer.unpack(packed)).equal(kept)
+    kept = quantizer.add_to(torch.zeros_like(rows), quantized)
+    assert quantizer.add_to(torch.zeros_like(rows), quantizer.unpack(packed)).equal(kept)
     half_a_level = rows.abs().amax(1) / (2**bits - 2)
     assert ((kept - rows).abs().amax(1) <= 1.07 * half_a_level).all()
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import product
 from unittest import mock
 
 import pytest
@@ -123,6 +124,21 @@ def compressed_bytes_are_those_on_the_wire():
     assert optimizer.state_dict()["state"]["header"]["bytes_sent"] == 2 * sent[0].nbytes
 
 
+def long_rows_travel_in_pieces_and_on_a_second_connection(rank):
+    width = 2**18 + 300
+    targets = torch.randn(2, width, dtype=torch.float64, generator=torch.manual_seed(0))
+    for topology, choice in product((PAIR, PAIR.compressed(4)), ("raise", "continue")):
+        x = [torch.zeros(width, dtype=torch.float64, requires_grad=True) for _ in range(3)]
+        whole = DIGing([x[:1], x[1:2]], topology, 0.1)
+        optimizer = DIGing(x[2:], topology, 0.1, on_lost_rank=choice)
+        for _ in range(3):
+            for own, target in zip(x, targets[[0, 1, rank]], strict=True):
+                own.grad = own.detach() - target
+            whole.step()
+            optimizer.step()
+        assert_near(x[2].detach(), x[rank].detach())
+
+
 def a_rank_that_is_out_of_step_is_not_called_dead(rank):
     model = small_network()
     optimizer = DGD(model, PAIR, 0.1, process_group=dist.new_group(), timeout=1)
@@ -141,6 +157,7 @@ if __name__ == "__main__":
     one_ranks_checkpoint_resumes_all(rank)
     a_cache_of_another_size_is_left_alone(rank)
     compressed_bytes_are_those_on_the_wire()
+    long_rows_travel_in_pieces_and_on_a_second_connection(rank)
     check_on_two_ranks()
     a_rank_that_is_out_of_step_is_not_called_dead(rank)
     dist.barrier()
