@@ -96,7 +96,10 @@ class CompressedGossip(Gossip):
         return saved
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._tables, self._restored = {}, dict(saved)
+        """Copies from another graph are dropped. They start at zero, which is as exact."""
+        graph = self.network.fingerprint
+        self._tables = {}
+        self._restored = {name: own for name, own in saved.items() if name.startswith(graph)}
 
     def _row_bytes(self, rows: Tensor) -> int:
         return sum(quantizer.row_bytes for quantizer in self._quantizers(rows))
@@ -168,7 +171,8 @@ class CompressedGossip(Gossip):
         offset = self.step - self._first_step
         self._turns[offset] += 1
         parameters = zlib.crc32(repr(self._wire.columns).encode())
-        stream = f"{parameters:x}:{rows.shape[1]}:{offset}:{self._turns[offset]}"
+        turn = f"{rows.shape[1]}:{offset}:{self._turns[offset]}"
+        stream = f"{self.network.fingerprint}:{parameters:x}:{turn}"
         if stream not in self._tables:
             self._tables[stream] = rows.new_zeros(len(self._kept), rows.shape[1])
             if stream in self._restored:

@@ -101,11 +101,13 @@ class Algorithm:
             direction = direction * (engine.max_grad_norm / (norms + 1e-6)).clamp_(max=1)
         if engine.local_step:
             moved = engine.local_step.step(x, direction)
-            return moved if onto is None else onto.add_(moved.sub_(x))
-        if onto is not None:
+        elif engine.prox:
+            moved = engine.prox(x.addcmul(lr, direction, value=-1), lr)
+        elif onto is None:
+            return x.addcmul(lr, direction, value=-1)
+        else:
             return onto.addcmul_(lr, direction, value=-1)
-        moved = x.addcmul(lr, direction, value=-1)
-        return engine.prox(moved, lr) if engine.prox else moved
+        return moved if onto is None else onto.add_(moved.sub_(x))
 
     def beta(self) -> Tensor | float:
         """The momentum of an algorithm that `extrapolates`."""

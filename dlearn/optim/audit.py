@@ -45,7 +45,7 @@ class Audit:
     def _look(self, engine: Engine, g: Tensor) -> None:
         """Σy = Σg holds only up to the rounding of the largest values that it ever held."""
         memory, matrices = engine.state["audit"], engine.state["algorithm"].values()
-        sizes = [rows.norm(dim=1) for rows in matrices if rows.ndim == 2]
+        sizes = [rows.norm(dim=1) for rows in matrices if getattr(rows, "shape", None) == g.shape]
         recent = torch.stack([memory.pop("recent"), *sizes]).amax(0)
         peak = memory["peak"] = torch.maximum(memory.get("peak", recent).to(recent), recent)
         mark = g.view(-1)[::3].sum().double() + g.norm()

@@ -126,11 +126,11 @@ class Engine:
 
     def snapshot(self) -> Rows:
         """A copy of everything that the next step reads."""
-        return saved_state.cut(saved_state.rows_of(self._whole_state()), slice(None))
+        return saved_state.copied(saved_state.rows_of(self._whole_state()))
 
     def restore(self, snapshot: Rows) -> None:
         """Go back to a snapshot. The clock and the traffic run on."""
-        self._take_over(saved_state.parts_of(saved_state.cut(snapshot, slice(None))))
+        self._take_over(saved_state.parts_of(saved_state.copied(snapshot)))
 
     def state_dict(self, identity: dict[str, Any] | None = None) -> dict[str, Any]:
         """Not a copy: the next step changes its matrices. `identity` adds to the engine's own."""
@@ -146,7 +146,8 @@ class Engine:
         self.check_saved(state)
         self.count_on_from(saved)
         del state["header"]
-        self.state.clear()
+        for part in self._parts():
+            del self.state[part]
         self._take_over(state)
 
     def count_on_from(self, saved: dict[str, Any]) -> None:
@@ -155,9 +156,13 @@ class Engine:
         self.traffic.rounds, self.traffic.bytes_sent = header["gossip_rounds"], header["bytes_sent"]
         self.state["progress"]["step"] = saved["state"]["progress"]["step"]
 
+    def _parts(self) -> dict[str, Any]:
+        """A torch optimizer that shares `state` may also key entries by parameter."""
+        return {part: value for part, value in self.state.items() if isinstance(part, str)}
+
     def _whole_state(self) -> dict[str, Any]:
         local = self.local_step.snapshot() if self.local_step else {}
-        return {**self.state, "mixer": self.mixer.snapshot(), "local": local}
+        return {**self._parts(), "mixer": self.mixer.snapshot(), "local": local}
 
     def _take_over(self, parts: dict[str, Any]) -> None:
         self.mixer.restore(parts.pop("mixer", {}))

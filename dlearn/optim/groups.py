@@ -54,7 +54,7 @@ class GroupReader:
                 "the model's shapes": [list(slot.shape) for slot in slots],
                 "the model's dtypes": [str(slot.tensors[0].dtype) for slot in slots],
                 "which parameters train": [slot.tensors[0].requires_grad for slot in slots],
-                **{name: value for name, value in shared.items() if _is_plain(value)},
+                **{name: value for name, value in shared.items() if is_plain(value)},
             }
         )
         likeness.check_order([group.pop(NAMES) for group in groups], self.placement)
@@ -101,10 +101,10 @@ def _check_plain(groups: Sequence[Group]) -> None:
             raise InputError(f"SGD's option {option} needs optimizer_class=torch.optim.SGD")
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     """Whether it can travel as JSON."""
     if isinstance(value, tuple | list):
-        return all(map(_is_plain, value))
+        return all(map(is_plain, value))
     return isinstance(value, bool | int | float | str | None)
 
 

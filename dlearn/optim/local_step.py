@@ -1,6 +1,5 @@
 """Any first-order torch optimizer as each agent's local step."""
 
-import copy
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from dlearn.errors import InputError
 from dlearn.optim.agents import Group
 from dlearn.optim.algorithm import Algorithm
-from dlearn.optim.groups import OWN_KEYS, steps_of
+from dlearn.optim.groups import OWN_KEYS, is_plain, steps_of
 from dlearn.optim.layout import Layout, Slot
 
 
@@ -45,6 +44,7 @@ class LocalOptimizers:
         self._optimizers: list[torch.optim.Optimizer] = []
         self._stand_ins: list[list[nn.Parameter]] = []  # by slot, then by agent
         self._passed_on: list[Group] = []
+        self._views: list[tuple[Tensor, Tensor, Tensor]] = []  # a stand-in, and its x and g
 
     def add_group(self, group: Group, slots: Sequence[Slot]) -> None:
         new = [[_stand_in(slot) for _ in self._held] for slot in slots]
@@ -70,19 +70,20 @@ class LocalOptimizers:
             for stand_in in column:
                 stand_in.grad = None
         blocks = (rows.split(layout.widths, dim=1) for rows in (self._x, self._g))
-        has_moved = False
+        has_moved, self._views = False, []
         for index, x, g in zip(layout.active, *blocks, strict=True):
             for row, stand_in in enumerate(self._stand_ins[index]):
                 has_moved |= (stand_in.dtype, stand_in.device) != (x.dtype, x.device)
                 stand_in.data = x[row].view(stand_in.shape)
                 stand_in.grad = g[row].view(stand_in.shape)
+                self._views.append((stand_in, stand_in.data, stand_in.grad.data))
         if has_moved and any(optimizer.state for optimizer in self._optimizers):
             self.restore(self.snapshot())  # Loading casts the state to its parameter's type.
 
     def pass_on(self, groups: Sequence[Group]) -> None:
         """Hand over the options that changed. An optimizer may keep its own notes in the others."""
         for index, (group, before) in enumerate(zip(groups, self._passed_on, strict=True)):
-            changed = {k: v for k, v in group.items() if k not in before or v is not before[k]}
+            changed = {k: v for k, v in group.items() if k not in before or not _same(v, before[k])}
             if changed or isinstance(group["lr"], Tensor):
                 steps = steps_of(group)[self._held.start : self._held.stop].tolist()
                 options = {k: v for k, v in self._options_of(group).items() if k in changed}
@@ -96,18 +97,24 @@ class LocalOptimizers:
         self._g.copy_(direction)
         for optimizer in self._optimizers:
             optimizer.step()
+        for stand_in, values, gradient in self._views:  # An optimizer may replace either one.
+            if stand_in.data_ptr() != values.data_ptr():
+                stand_in.data = values.copy_(stand_in.data)
+            if stand_in.grad is None or stand_in.grad.data_ptr() != gradient.data_ptr():
+                stand_in.grad = gradient.data
         return self._x
 
     def snapshot(self) -> dict[str, Any]:
-        return {"optimizers": [optimizer.state_dict() for optimizer in self._optimizers]}
+        given = [
+            {key: value for key, value in group.items() if key not in OWN_KEYS}
+            for group in self._passed_on
+        ]
+        return {"optimizers": [{**one.state_dict(), "given": given} for one in self._optimizers]}
 
     def restore(self, saved: dict[str, Any]) -> None:
         for optimizer, own in zip(self._optimizers, saved["optimizers"], strict=True):
-            optimizer.load_state_dict(copy.copy(own))
-
-    def take_as_passed_on(self, groups: Sequence[Group]) -> None:
-        """After a load, which gave the optimizers these options already."""
-        self._passed_on = [dict(group) for group in groups]
+            optimizer.load_state_dict({key: own[key] for key in own.keys() - {"given"}})
+        self._passed_on = [dict(group) for group in saved["optimizers"][0]["given"]]
 
     def forget(self) -> None:
         for optimizer in self._optimizers:
@@ -122,6 +129,10 @@ class LocalOptimizers:
             if is_open and not (group["differentiable"] or group["capturable"]):
                 options["fused"] = True
         return options
+
+
+def _same(value: Any, other: Any) -> bool:
+    return value is other or (is_plain(value) and is_plain(other) and value == other)
 
 
 def _stand_in(slot: Slot) -> nn.Parameter:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -84,33 +85,39 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             steps = read_steps(lr, topology.n)
 
         largest, shared = steps.max().item(), {"momentum": momentum, "weight_decay": weight_decay}
-        self._local = None
+        self._local_optimizers = None
         if optimizer_class is None:
             defaults = {"lr": largest, **{key: value or 0.0 for key, value in shared.items()}}
         else:
             options.update({key: value for key, value in shared.items() if value is not None})
             defaults = local_step.defaults_of(optimizer_class, largest, options)
-            self._local = local_step.LocalOptimizers(optimizer_class, options, placement.held)
-        engine.local_step, engine.max_grad_norm = self._local, max_grad_norm
+            self._local_optimizers = local_step.LocalOptimizers(
+                optimizer_class, options, placement.held
+            )
+        engine.local_step, engine.max_grad_norm = self._local_optimizers, max_grad_norm
         self.topology = topology
-        self._reader = groups.GroupReader(placement, given, steps, plain=self._local is None)
-        self._stepper = Stepper(engine, self._reader, self._local)
-        self._storage = Storage(engine, self._reader, name)
+        self._group_reader = groups.GroupReader(
+            placement, given, steps, plain=self._local_optimizers is None
+        )
+        self._stepper = Stepper(engine, self._group_reader, self._local_optimizers)
+        self._state_storage = Storage(engine, self._group_reader, name)
         torch.optim.Optimizer.__init__(
             self, [{"params": [], "agents": group} for group in given.groups], defaults
         )
         Joinable.__init__(self)
-        if not self._reader.slots:
+        if not self._group_reader.slots:
             raise InputError("the optimizer got an empty parameter list")
         self._current_layout()
-        self._stepper.started_apart = likeness.compare_agents(given, self._reader.slots, placement)
+        self._stepper.started_apart = likeness.compare_agents(
+            given, self._group_reader.slots, placement
+        )
         if on_lost_rank == "continue" and placement.ranks.size > 1:
             self._survival = survival.Survival(engine)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """GradScaler then always calls step(), so no rank skips a round of messages."""
-        return self._reader.placement.ranks.size > 1
+        return self._group_reader.placement.ranks.size > 1
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step on every agent. A gradient that is None counts as zero.
@@ -124,9 +131,9 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             with torch.enable_grad():
                 loss = closure()
         if torch.compiler.is_compiling():  # Messages and NumPy's kernels cannot be traced.
-            torch.compiler.disable(self._step)()
+            torch.compiler.disable(self._step_all_agents)()
         else:
-            self._step()
+            self._step_all_agents()
         return loss
 
     @property
@@ -147,7 +154,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
     def consensus_error(self) -> float:
         """‖x − 1x̄ᵀ‖_F / ‖x‖_F over the trainable parameters. Every rank must call it."""
-        layout = Layout(self._reader.slots, self._reader.placement.held)
+        layout = Layout(self._group_reader.slots, self._group_reader.placement.held)
         if not layout.active:
             return 0.0
         with torch.no_grad():
@@ -177,13 +184,13 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         )
         if isinstance(param_group, dict) and "agents" in param_group:  # from the constructor
             param_group = param_group["agents"]
-        joined, slots = self._reader.read(param_group, self.defaults, len(self.param_groups))
+        joined, slots = self._group_reader.read(param_group, self.defaults, len(self.param_groups))
         self.check_steps(groups.steps_of(joined))
         _add_param_group(self, joined)
-        if self._local:
-            self._local.add_group(joined, slots)
-        self._reader.slots += slots
-        self._storage.consolidated = None
+        if self._local_optimizers:
+            self._local_optimizers.add_group(joined, slots)
+        self._group_reader.slots += slots
+        self._state_storage.consolidated = None
         self._stepper.reset()
 
     def consolidate_state_dict(self, to: int = 0) -> None:
@@ -191,17 +198,18 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
         Until the next step, `state_dict()` there resumes every rank.
         """
-        if to not in range(self._reader.placement.ranks.size):
+        if to not in range(self._group_reader.placement.ranks.size):
             raise InputError(f"to={to!r} is not a rank of this optimizer's process group")
         self.prepared_engine()
-        self._together("consolidate_state_dict()", lambda: self._storage.consolidate(to))
+        self._together("consolidate_state_dict()", lambda: self._state_storage.consolidate(to))
 
     def state_dict(self) -> dict[str, Any]:
-        if self._local:
-            self._local.pass_on(self.param_groups)
         self._engine.state = self.state
-        self._storage.lost_agents = self.lost_agents
-        with self.register_state_dict_post_hook(self._storage.pack, prepend=True):
+        if self._survival:
+            with suppress(ConnectionError):  # Survivors that are cut apart may still save.
+                self._survival.catch_up()
+        self._state_storage.lost_agents = self.lost_agents
+        with self.register_state_dict_post_hook(self._state_storage.pack, prepend=True):
             return _state_dict(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -209,13 +217,11 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
         def finish(_: torch.optim.Optimizer) -> None:
             self._engine.state = self.state
-            self._storage.finish_loading()
+            self._state_storage.finish_loading()
             self._stepper.reset()
-            if self._local:
-                self._local.take_as_passed_on(self.param_groups)
 
         with (
-            self.register_load_state_dict_pre_hook(self._storage.unpack),
+            self.register_load_state_dict_pre_hook(self._state_storage.unpack),
             self.register_load_state_dict_post_hook(finish, prepend=True),
         ):
             super().load_state_dict(state_dict)
@@ -223,15 +229,15 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     def join_hook(self, **options: Any) -> JoinHook:
         """Under `Join`, a rank that is out of batches goes on mixing, with zero gradients."""
         self._refuse_if_surviving("Join", "Give all ranks the same number of steps")
-        return _StepWithoutData(lambda: self._step(has_data=False))
+        return _StepWithoutData(lambda: self._step_all_agents(has_data=False))
 
     @property
     def join_device(self) -> torch.device:
-        return self._reader.placement.ranks.device
+        return self._group_reader.placement.ranks.device
 
     @property
     def join_process_group(self) -> Any:
-        return self._reader.placement.ranks.group or dist.group.WORLD
+        return self._group_reader.placement.ranks.group or dist.group.WORLD
 
     def prepared_engine(self) -> Engine:
         """The engine, set to the parameter groups as they stand."""
@@ -244,16 +250,16 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         own = (
             "topology",
             "_engine",
-            "_reader",
+            "_group_reader",
             "_stepper",
-            "_storage",
-            "_local",
+            "_state_storage",
+            "_local_optimizers",
             "_survival",
             "_join_config",
         )
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
-    def _step(self, has_data: bool = True) -> None:
+    def _step_all_agents(self, has_data: bool = True) -> None:
         stepper = self._stepper
         with torch.inference_mode(False), torch.no_grad():
             layout = self._current_layout()
@@ -267,7 +273,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
                 norms = g.new_zeros(len(g))
             if has_data:
                 Join.notify_join_context(self)
-            self._storage.consolidated = None
+            self._state_storage.consolidated = None
             advance = partial(stepper.advance, self.param_groups, layout, g, norms)
             with torch.autocast(layout.device.type, enabled=False):
                 if self._survival:
@@ -295,7 +301,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
 class _StepWithoutData(JoinHook):
     def __init__(self, step: Callable[[], None]) -> None:
-        self._step = step
+        self._step_all_agents = step
 
     def main_hook(self) -> None:
-        self._step()
+        self._step_all_agents()

@@ -22,7 +22,7 @@ def pack(state: dict[str, Any], identity: dict[str, Any], traffic: Traffic) -> d
         "identity": identity,
         "gossip_rounds": traffic.rounds,
         "bytes_sent": traffic.bytes_sent,
-        "contents": " ".join(rows_of(state)),
+        "contents": "\n".join(rows_of(state)),
     }
     return {**state, "header": header}
 
@@ -47,7 +47,7 @@ def check(saved: dict[str, Any], identity: dict[str, Any]) -> None:
                 f"the saved state does not match this optimizer in its {name}: {stored} was "
                 f"saved, and here it is {own}{remedy}"
             )
-    if missing := set(header.get("contents", "").split()) - rows_of(saved).keys():
+    if missing := set(header.get("contents", "").splitlines()) - rows_of(saved).keys():
         raise InputError(
             f"the state has lost {', '.join(sorted(missing))} since it was saved. "
             "torch.distributed.checkpoint loads only what a new optimizer already has: save this "
@@ -72,12 +72,16 @@ def parts_of(rows: Rows) -> dict[str, Rows]:
     return parts
 
 
-def cut(rows: Rows, agents: slice) -> Rows:
-    """A copy of these agents' entries."""
+def copied(rows: Rows) -> Rows:
     return {
-        name: entry[agents].clone() if isinstance(entry, Tensor) else copy.deepcopy(entry[agents])
+        name: entry.clone() if isinstance(entry, Tensor) else copy.deepcopy(entry)
         for name, entry in rows.items()
     }
+
+
+def cut(rows: Rows, agents: slice) -> Rows:
+    """A copy of these agents' entries."""
+    return copied({name: entry[agents] for name, entry in rows.items()})
 
 
 def joined(parts: Sequence[Rows]) -> Rows:

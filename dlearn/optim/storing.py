@@ -32,6 +32,7 @@ class Storage:
         if self.consolidated is not None:
             state.update(saved_state.parts_of(self.consolidated))
             state["header"]["identity"]["agents held"] = [0, self._engine.placement.n - 1]
+        state.update(_by_parameter(saved["state"]))
         groups = saved["param_groups"]
         if self._has_shrunk:  # The state is then one of a job of the survivors alone.
             kept = np.delete(np.arange(self._reader.placement.n), self.lost_agents)
@@ -51,8 +52,9 @@ class Storage:
         if self._has_shrunk:
             pairs = zip(groups, optimizer.param_groups, strict=False)
             groups = [{**group, "lr_ratios": own["lr_ratios"]} for group, own in pairs]
-        self._loading = copy.deepcopy(state)
-        return {**saved, "state": {}, "param_groups": groups}
+        own = copy.deepcopy(state)
+        self._loading = {key: value for key, value in own.items() if isinstance(key, str)}
+        return {**saved, "state": _by_parameter(own), "param_groups": groups}
 
     def finish_loading(self) -> None:
         state, self._loading, self.consolidated = self._loading, {}, None
@@ -70,6 +72,11 @@ class Storage:
     def _identity(self) -> dict[str, Any]:
         shapes = [list(slot.shape) for slot in self._reader.slots]
         return {"shapes": shapes, "optimizer_class": self._local_step}
+
+
+def _by_parameter(state: dict[Any, Any]) -> dict[int, Any]:
+    """What a subclass keeps under `self.state[parameter]`, which torch numbers and loads."""
+    return {key: value for key, value in state.items() if isinstance(key, int)}
 
 
 def _renumbered(groups: list[dict[str, Any]], sizes: list[int]) -> list[dict[str, Any]]:

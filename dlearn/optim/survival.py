@@ -40,7 +40,7 @@ class Survival:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._everyone = engine, engine.placement
-        self._survivors = Survivors(engine.placement, engine.wire.timeout)
+        self._survivors = Survivors.of(engine.placement, engine.wire.timeout)
         self._lost = self._survivors.lost  # those whom the engine has given up
         self._connect()
 
@@ -54,7 +54,7 @@ class Survival:
             if self._survivors.is_behind:
                 self._engine.state["progress"]["step"] += 1
             else:
-                self._catch_up()
+                self.catch_up()
                 advance()
 
         _retried(advance_or_skip)
@@ -64,12 +64,13 @@ class Survival:
         """The result of a call that all survivors make."""
 
         def attempt() -> Any:
-            self._catch_up()
+            self.catch_up()
             return call()
 
         return _retried(attempt)
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
+        """Have the engine give up all who are known to be lost."""
         if self._lost != self._survivors.lost:
             self._connect()
             self._engine.start_afresh()

@@ -30,6 +30,9 @@ TICK = 0.05  # seconds
 TRUSTED_AFTER = 16
 
 
+_BY_GROUP: dict[object, "Survivors"] = {}
+
+
 class Regrouped(Exception):
     """The survivors are fewer now, and the call under way must start again."""
 
@@ -49,7 +52,7 @@ class Survivors:
 
     def __init__(self, placement: Placement, timeout: float) -> None:
         ranks = placement.ranks
-        self._placement, self._rank, self._timeout = placement, ranks.rank, timeout
+        self._placement, self._rank, self.timeout = placement, ranks.rank, timeout
         self.lost: frozenset[int] = frozenset()  # agreed
         self._suspected = self.lost
         self._own = self._agreed = self._of_departed = Progress()
@@ -65,6 +68,15 @@ class Survivors:
         self._last_sign_of_life, self._doubt = time.monotonic(), 0
         self._failure: ConnectionError | None = None
         atexit.register(self._leave)
+
+    @classmethod
+    def of(cls, placement: Placement, timeout: float) -> "Survivors":
+        """A group's optimizers share one, or a rank waiting in one would seem lost in another."""
+        group = placement.ranks.group
+        if group not in _BY_GROUP:
+            _BY_GROUP[group] = cls(placement, timeout)
+        _BY_GROUP[group].timeout = timeout
+        return _BY_GROUP[group]
 
     @property
     def is_behind(self) -> bool:
@@ -137,10 +149,10 @@ class Survivors:
                 if message.kind != Kind.SENT:
                     silence[message.peer] = 0.0
             peers, arrived = missing(), []
-            self._suspected |= {p for p in peers if p in self._closed or silence[p] > self._timeout}
+            self._suspected |= {p for p in peers if p in self._closed or silence[p] > self.timeout}
             if self._suspected != suspected or not peers:
                 return self._suspected == suspected
-            if waited > (len(self._links) + 2) * self._timeout:
+            if waited > (len(self._links) + 2) * self.timeout:
                 raise self._fail(f"the ranks are all waiting for each other. {KEEP_IN_STEP}")
             began = time.monotonic()
             with suppress(Empty):
@@ -202,16 +214,16 @@ class Survivors:
 
     def _show_life(self) -> None:
         silence = time.monotonic() - self._last_sign_of_life
-        if silence >= self._timeout:
+        if silence >= self.timeout:
             self._doubt = TRUSTED_AFTER
-        if silence >= self._timeout / 4:
+        if silence >= self.timeout / 4:
             self._last_sign_of_life += silence
             for peer in self._peers():
                 self._links[peer].send(Kind.ALIVE, self.lost)
 
     def _left_behind(self) -> ConnectionError:
         return self._fail(
-            f"rank {self._rank} was silent for more than the timeout of {self._timeout:g} s, and "
+            f"rank {self._rank} was silent for more than the timeout of {self.timeout:g} s, and "
             "the others have gone on without it. Its model is stale, and it cannot come back."
         )
 
@@ -224,7 +236,7 @@ class Survivors:
         report = as_tensor(to_bytes(list(self._own)))
         for link in self._links.values():
             link.send(Kind.GOODBYE, self.lost, payload=report)
-        deadline = time.monotonic() + self._timeout
+        deadline = time.monotonic() + self.timeout
         for peer, link in self._links.items():
             link.close(0 if peer in self._suspected else max(deadline - time.monotonic(), 0))
 

@@ -168,7 +168,11 @@ class ConvexRun:
 
     def start_from(self, x: Tensor, shared: dict[str, Any]) -> None:
         """Before any step: begin at x instead, and count on from another run's saved state."""
-        self.step, self.x = shared["step"], x.to(self.x)
+        self.step = shared["step"]
+        if (
+            self.status != "converged"
+        ):  # Or else zero is the optimum, and no gradient gives a scale.
+            self.x = x.to(self.x)
         self._g = self.objective.gradients(self.x)
         self.engine.count_on_from(shared["optimizer"])
         if self._auto:

@@ -105,3 +105,18 @@ def test_it_costs_hardly_a_step_and_an_eighth_of_the_bytes():
 def test_what_is_not_exact_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build(Topology.ring(N))
+
+
+def test_a_state_from_another_graph_goes_on_exactly():
+    x = [[torch.zeros(3, dtype=torch.float64, requires_grad=True)] for _ in range(4)]
+    saved = None
+    for graph, count in ((Topology.path(4), 5), (Topology.ring(4), 200)):
+        optimizer = ATCDIGing(x, graph.with_link_failures(0.2).compressed(4), 0.2)
+        if saved:
+            optimizer.load_state_dict(saved)
+        for _ in range(count):
+            for agent, [own] in enumerate(x):
+                own.grad = own.detach() - agent
+            optimizer.step()
+        saved = optimizer.state_dict()
+    assert_near(x[0][0].detach(), 1.5, 1e-10)

@@ -36,7 +36,8 @@ def mix_of_fast_atc_diging(kind):
     if kind in STATIC:
         rounds = 3 if kind == "accelerated" else None
         return lambda k: reference.positive_chebyshev(topology.matrix().numpy(), rounds)
-    rounds = next(even for even in range(2, 99, 2) if topology.delta**even <= 0.5)
+    left = 0.25 if kind in ("sequence", "one_peer") else 0.5
+    rounds = next(even for even in range(2, 99, 2) if topology.delta**even <= left)
     return lambda k: reduce(
         lambda done, r: topology.matrix(k * rounds + r).numpy() @ done, range(rounds), np.eye(N)
     )
@@ -92,6 +93,14 @@ def test_one_two_and_many_agents(algorithm, n):
     problem = Ridge(features, features.sum(2), l2=0.1)
     result = solve(problem, Topology.exponential(n), algorithm=algorithm)
     assert result.history["residual"][-1] < 1e-6
+
+
+@pytest.mark.parametrize("n", [5, 8, 12])
+def test_a_directed_ring_does_not_swing(n):
+    features = np.random.default_rng(n).normal(size=(n, 30, 5)) * np.geomspace(1, 0.05, 5)
+    problem = Logistic(features, features.sum(2) > 0, l2=1e-4, penalize_intercept=False)
+    ring = Topology.ring(n, directed=True)
+    assert solve(problem, ring, algorithm=FastATCDIGing, steps=500).status == "converged"
 
 
 def cancer(l2):

@@ -163,3 +163,35 @@ def test_the_command_has_a_sound_default_step(command):
     result = command(*settings, "optimizer=adamw", "max_grad_norm=5")
     assert summary(result.folder)["agents_test_accuracy"] > 0.93
     assert "neural problems" in command("optimizer=adamw", code=1).err
+
+
+class Rebinding(optim.SGD):
+    """Replaces the tensors that torch's own optimizers change in place."""
+
+    def step(self):
+        [group] = self.param_groups
+        for p in group["params"]:
+            p.grad = 2 * p.grad
+            p.grad.data = p.grad.data / 2
+            p.data = p.data - group["lr"] * p.grad
+
+
+def test_an_optimizer_may_replace_its_tensors():
+    ours, plain = copies(small_network(), 4), copies(small_network(), 4)
+    train(ours, ATCDIGing(ours, RING, 0.1, optimizer_class=Rebinding), 5)
+    train(plain, ATCDIGing(plain, RING, 0.1), 5)
+    assert_near(rows(ours), rows(plain))
+
+
+def test_options_that_changed_after_the_last_step_survive_a_resume():
+    models, fresh = copies(small_network(), 4), copies(small_network(), 4)
+    optimizer, resumed = (
+        ATCDIGing(m, RING, 0.1, optimizer_class=optim.Adam) for m in (models, fresh)
+    )
+    train(models, optimizer, 3)
+    optimizer.consolidate_state_dict()
+    optimizer.param_groups[0].update(lr=0.01, betas=(0.5, 0.9))
+    resumed.load_state_dict(optimizer.state_dict())
+    train(models, optimizer, 3)
+    train(fresh, resumed, 3)
+    assert rows(fresh).equal(rows(models))

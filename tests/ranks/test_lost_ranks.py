@@ -14,7 +14,7 @@ import torch.distributed as dist
 from support import ROOT, assert_near, finish, started
 from torch.distributed.algorithms.join import Join
 
-from dlearn import ATCDIGing, PushDIGing, Topology
+from dlearn import ATCDIGing, DIGing, PushDIGing, Topology
 
 TARGETS = [1.0, 2.0, 6.0, 11.0, 20.0]
 
@@ -105,7 +105,18 @@ def a_rank_that_hangs_in_its_own_code_on_a_directed_graph(rank):
     assert_near(x.detach(), 6, 1e-9)
 
 
+def two_optimizers_that_take_turns(rank):
+    both = [start(Topology.path(3), DIGing, 0.1) for _ in range(2)]
+    for step in range(250):
+        for turn, (x, optimizer) in enumerate(both):
+            train(rank, x, optimizer, 1, {2: 0} if (step, turn) == (5, 1) else None)
+    for x, optimizer in both:
+        assert optimizer.lost_agents == [2]
+        assert_near(x.detach(), 1.5, 1e-9)
+
+
 SCENES = {  # the ranks, and how many of them are killed
+    two_optimizers_that_take_turns: (3, 1),
     survivors_that_are_cut_apart_say_so: (3, 1),
     half_of_the_ranks_falling_silent_may_be_a_partition: (4, 0),
     three_losses_with_a_local_optimizer_and_then_a_checkpoint: (5, 3),

@@ -49,8 +49,10 @@ class FastATCDIGing(DecentralizedOptimizer):
             polynomial = replace(network.chebyshev or enough, positive=True)
             if network.bears_chebyshev(polynomial.rounds):
                 return replace(network, chebyshev=polynomial)
-        halving = math.log(0.5) / math.log(max(network.spectrum.delta, 0.5))
-        return replace(network, repeats=2 * math.ceil(halving / 2))  # An even power is positive.
+        # One-way links and cycles of graphs have complex eigenvalues, which must stay below 1/3.
+        left = 0.5 if network.symmetric and len(network.graphs) == 1 else 0.25
+        rounds = math.log(left) / math.log(max(network.spectrum.delta, left))
+        return replace(network, repeats=2 * math.ceil(rounds / 2))  # An even power is positive.
 
     @classmethod
     def step_model(cls, network: Network) -> StepModel:
