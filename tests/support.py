@@ -105,13 +105,17 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@contextmanager
-def started(*arguments, cwd=ROOT, **variables):
-    """A Python process on loopback that does not outlive the test."""
+def environment(**variables):
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     env = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
     env["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
-    env.update({name: str(value) for name, value in variables.items()})
+    return {**env, **{name: str(value) for name, value in variables.items()}}
+
+
+@contextmanager
+def started(*arguments, cwd=ROOT, **variables):
+    """A Python process on loopback that does not outlive the test."""
+    env = environment(**variables)
     command = [sys.executable, *map(str, arguments)]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, cwd=cwd, env=env, **options) as process:
@@ -129,6 +133,10 @@ def finish(process, code=0):
     output = process.communicate(timeout=240)[0]
     assert process.returncode == code, output
     return output
+
+
+def finish_all(processes):
+    return "".join(map(finish, processes))
 
 
 def torchrun(ranks, *options):

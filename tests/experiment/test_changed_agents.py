@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, assert_near, finish, started, summary, torchrun, weights
+from forks import forked_ranks
+from support import ROOT, assert_near, finish_all, summary, weights
 
 FILES = ["data=file", "data.path=sites", "data.target=y", "data.test_fraction=0"]
 
@@ -63,8 +64,8 @@ def test_a_network_goes_on_over_two_ranks(command, site, tmp_path):
     site("d", 1)
     resume = [f"resume={folder}", "agents_changed=true"]
     assert "raise steps" in command(*resume, code=1, folder=None).err
-    with started(*torchrun(2), ROOT / "train.py", *resume, "steps=62", cwd=tmp_path) as process:
-        finish(process)
+    with forked_ranks(2, ROOT / "train.py", *resume, "steps=62", cwd=tmp_path) as job:
+        finish_all(job)
     assert summary(folder)["agent_changes"] == [{"step": 60, "left": [], "joined": ["d"]}]
     assert summary(folder)["loss"] < 0.45
     site("e", 1, "abz")

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 from filelock import FileLock
-from support import ROOT, finish, started, summary, weights
+from forks import forked
+from support import ROOT, finish, summary, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dlearn.experiment.trainers.batches import Batches
@@ -78,7 +79,7 @@ def test_a_converged_run_stays_put_unless_the_tolerance_tightens(command):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_saves_and_exits(command, tmp_path, number):
     folder = tmp_path / "stopped"
-    with started(ROOT / "train.py", *CONVEX, "steps=1e9", f"hydra.run.dir={folder}") as process:
+    with forked(ROOT / "train.py", *CONVEX, "steps=1e9", f"hydra.run.dir={folder}") as process:
         while not ((folder / "metrics.csv").exists() and (folder / "metrics.csv").stat().st_size):
             assert process.poll() is None
             time.sleep(0.05)
@@ -111,7 +112,7 @@ main()
 def test_kill_9_in_the_middle_of_a_write(command, tmp_path):
     folder, settings = tmp_path / "killed", [*NEURAL, "steps=100", "checkpoint_every=20"]
     code = KILLED_WHILE_WRITING.format(draft=str(folder / ".checkpoint.pt.part"))
-    with started("-c", code, *settings, f"hydra.run.dir={folder}") as process:
+    with forked("-c", code, *settings, f"hydra.run.dir={folder}") as process:
         finish(process, -signal.SIGKILL)
     assert "at step 40" in command(f"resume={folder}", folder=None).out
     assert_same_run(folder, command(*settings).folder)

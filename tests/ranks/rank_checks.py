@@ -1,4 +1,4 @@
-"""What each rank checks under torchrun. test_distributed.py starts it."""
+"""What each rank checks in a job. test_distributed.py starts it."""
 
 import math
 from datetime import timedelta

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from support import ROOT, assert_near, finish, started
+from forks import forked
+from support import ROOT, assert_near, finish
 from torch.distributed.algorithms.join import Join
 
 from dlearn import ATCDIGing, DIGing, PushDIGing, Topology
@@ -21,13 +22,13 @@ TARGETS = [1.0, 2.0, 6.0, 11.0, 20.0]
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the ranks are forked")
 def test_random_faults():
-    with started(ROOT / "benchmarks" / "faults.py", 3, 6) as process:
+    with forked(ROOT / "benchmarks" / "faults.py", 3, 6) as process:
         assert "3 of 3 runs right" in finish(process)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the ranks are forked")
 def test_scenes():
-    with started(__file__) as process:
+    with forked(__file__) as process:
         assert finish(process).count("passed") == len(SCENES)
 
 

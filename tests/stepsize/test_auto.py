@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from support import ALGORITHMS, assert_near, finish, networks, started, supported
+from forks import forked
+from support import ALGORITHMS, assert_near, finish, networks, supported
 
 from dlearn import DGD, EXTRA, ATCDIGing, DecentralizedOptimizer, PushDIGing, Topology, solve
 from dlearn.errors import InputError
@@ -243,7 +244,7 @@ def job(kind, algorithm, network, group=None):
 
 
 def test_ranks_take_the_steps_of_one_process_and_one_process_can_resume_them(tmp_path):
-    with started(__file__, tmp_path, 0) as leader, started(__file__, tmp_path, 1) as follower:
+    with forked(__file__, tmp_path, 0) as leader, forked(__file__, tmp_path, 1) as follower:
         output = finish(leader) + finish(follower)
     ranks = [torch.load(tmp_path / f"{rank}.pt", weights_only=True) for rank in range(2)]
     backoffs = 0
