@@ -1,5 +1,6 @@
 import itertools
 import logging
+import os
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -7,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from forks import start_server
 from omegaconf import OmegaConf
 
 from dlearn.data import load
@@ -77,11 +79,21 @@ def write_file(tmp_path):
     return write
 
 
+@pytest.fixture(scope="session", autouse=True)
+def ranks_go_first():
+    """Ranks mostly wait for each other, and crawl when each message waits for a busy worker too."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        start_server()
+        os.nice(10)
+
+
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(tmp_path, monkeypatch, capsys, request):
     """Runs `dlearn-train` in this process, in an empty folder, and checks its exit code."""
     from dlearn.experiment.cli import main
 
+    if not request.node.get_closest_marker("pictures"):  # Drawing takes half of a short run.
+        monkeypatch.setattr("dlearn.experiment.folder.plots.png", lambda figure: bytes(24))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     counter = itertools.count()

@@ -8,6 +8,7 @@ import signal
 import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
+from multiprocessing import forkserver
 from pathlib import Path
 from unittest import mock
 
@@ -17,14 +18,19 @@ SERVER = multiprocessing.get_context("forkserver")
 SERVER.set_forkserver_preload(["forks", "pytest", "dlearn.experiment.job.run", "torch._dynamo"])
 
 
+def start_server():
+    with mock.patch.dict(os.environ, environment()):
+        forkserver.ensure_running()
+
+
 class Fork:
     """As much of `subprocess.Popen` as the tests need."""
 
     def __init__(self, arguments, cwd, env, log):
         self._log = log
         self._process = SERVER.Process(target=_main, args=(arguments, cwd, env, log))
-        with mock.patch.dict(os.environ, environment()):  # The first start also starts the server.
-            self._process.start()
+        start_server()
+        self._process.start()
 
     @property
     def returncode(self):

@@ -18,6 +18,8 @@ from dlearn.experiment.settings.config import CONF
 
 SMALL = ["data=synthetic", "data.rows=10", "data.features=3", "agents=4"]
 
+pytestmark = pytest.mark.pictures
+
 
 def table(path):
     with open(path, newline="") as file:
