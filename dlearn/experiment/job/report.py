@@ -67,7 +67,7 @@ def summarise(setup: Setup, loop: Loop, status: str) -> dict[str, Any]:
     return summary
 
 
-def closing(summary: dict[str, Any], folder: Path) -> str:
+def closing(summary: dict[str, Any], folder: Path, redrawn: bool) -> str:
     outcome = {"max_steps": "stopped at the limit"}.get(summary["status"], summary["status"])
     figures = [
         f"{name.replace('_', ' ')} {summary[name]:.{digits}g}"
@@ -80,7 +80,7 @@ def closing(summary: dict[str, Any], folder: Path) -> str:
         "": ", ".join(figures),
     }
     if theorem := summary.get("theorem"):
-        lines.update(_theorem_lines(theorem))
+        lines.update(_theorem_lines(theorem, redrawn))
     lines["Folder"] = shown(folder)
     lines["View"] = f"{_tensorboard()} --logdir {shlex.quote(shown(folder))}"
     return _aligned(lines)
@@ -91,12 +91,11 @@ def shown(path: Path) -> str:
     return str(path.relative_to(here) if path.is_relative_to(here) else path)
 
 
-def _theorem_lines(theorem: dict[str, Any]) -> dict[str, str]:
+def _theorem_lines(theorem: dict[str, Any], redrawn: bool) -> dict[str, str]:
     def rate(value: float | None) -> str:
         return "none" if value is None else f"{value:.4g}" if value >= 1 else format_delta(value)
 
     if not theorem["holds"]:
-        redrawn = abs(theorem["mean_kappa_D"] - theorem["kappa_D"]) > 0.1 * theorem["kappa_D"]
         spread = f", whose mean kappa_D = {theorem['mean_kappa_D']:.3g}" if redrawn else ""
         return {"Theorem": f"gives no guarantee for this run{spread}: summary.json says why"}
     return {

@@ -118,7 +118,7 @@ def _train(
         with ranks.together():
             if ranks.rank == 0:
                 _close(setup, loop, run_folder, summary, model)
-    log.info("%s", report.closing(summary, run_folder))
+    log.info("%s", report.closing(summary, run_folder, setup.config["lr_redraw"]))
     if ranks.rank == 0:
         if status == "interrupted":
             log.warning("Saved. Continue with resume=%s", report.shown(run_folder))
