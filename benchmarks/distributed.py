@@ -73,7 +73,7 @@ def against_ddp() -> None:
     first = [seconds_per_step(*rival, 3) for rival in rivals.values()]  # These set buffers up.
     is_slow = torch.tensor(first[0] > 0.2)
     dist.broadcast(is_slow, 0)
-    turns, steps = (3, 5) if is_slow else (15, 16)
+    turns, steps = (3, 2) if is_slow else (15, 16)
     times = torch.tensor(
         [[seconds_per_step(*rival, steps) for rival in rivals.values()] for _ in range(turns)]
     )

@@ -25,7 +25,7 @@ METHODS = {
     "ATC-DIGing, exponential": (["topology=exponential"], [0.1, 0.2, 0.4, 0.8]),
     "ATC-DIGing, accelerated ring": (["topology.accelerate=auto"], [0.1, 0.2, 0.4, 0.8]),
     "ATC-DIGing, ring": ([], [0.05, 0.1, 0.15, 0.2, 0.3]),
-    "ATC-DIGing, ring, 4 bits": (["topology.bits=4"], [0.05, 0.1, 0.15, 0.2, 0.3]),
+    "ATC-DIGing, ring, 4 bits": (["topology.bits=4"], [0.2]),
     "DGD, ring": (["algorithm=dgd"], [0.025, 0.05, 0.1, 0.2, 0.4]),
 }
 
