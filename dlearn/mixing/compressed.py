@@ -11,8 +11,9 @@ Compressed Communication", 2019.
 
 import zlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from dlearn.mixing.product import Product, product, representable
 from dlearn.mixing.quantizer import Quantized, Quantizer
 from dlearn.mixing.routes import find_routes
 from dlearn.ranks.wire import Wire
+from dlearn.tensors import recycled
 from dlearn.topology.network import Network
 
 PIECE = 2**18  # numbers
@@ -121,24 +123,31 @@ class CompressedGossip(Gossip):
         return Round(mix, disagreement, count_messages(exact))
 
     def _mix(self, plan: Plan, rows: Tensor) -> Tensor:
-        removed = plan.disagreement(self._corrected_copies(plan, rows))
-        return torch.sub(rows, removed, out=removed)
+        mixed = recycled(rows, rows.shape)
+        for columns, copies in self._corrected_copies(plan, rows):
+            torch.sub(rows[:, columns], plan.disagreement(copies), out=mixed[:, columns])
+        return mixed
 
     def _disagreement(self, plan: Plan, rows: Tensor) -> Tensor:
-        table = self._corrected_copies(plan, rows)
+        removed = recycled(rows, rows.shape)
         is_centred = self.network.doubly_stochastic  # I − W then ignores a common shift.
-        return plan.disagreement(table - table[:1] if is_centred else table)
+        for columns, copies in self._corrected_copies(plan, rows):
+            removed[:, columns] = plan.disagreement(copies - copies[:1] if is_centred else copies)
+        return removed
 
-    def _corrected_copies(self, plan: Plan, rows: Tensor) -> Tensor:
+    def _corrected_copies(self, plan: Plan, rows: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """A long row travels in pieces, so that the work on one overlaps the sending of another."""
         table, quantizers = self._table(rows), self._quantizers(rows)
         widths = [quantizer.width for quantizer in quantizers]
         parts = list(map(Part, quantizers, rows.split(widths, 1), table.split(widths, 1)))
-        messages = [parts] if rows.shape[1] <= PIECE else [[part] for part in parts]
+        if rows.shape[1] <= PIECE:
+            messages, ends = [parts], [rows.shape[1]]
+        else:
+            messages, ends = [[part] for part in parts], list(accumulate(widths))
         arrivals = [self._send(plan, message, number) for number, message in enumerate(messages)]
-        for receive in arrivals:
+        for receive, (start, end) in zip(arrivals, pairwise([0, *ends]), strict=True):
             receive()
-        return table
+            yield slice(start, end), table[:, start:end]
 
     def _send(self, plan: Plan, parts: list[Part], number: int) -> Callable[[], None]:
         """Send one message's corrections, and return the call that takes the neighbours' in."""
