@@ -1,4 +1,4 @@
-"""A mixer layer that makes one mix of several plain rounds, for graphs that change."""
+"""A mixer layer that makes one mix of several, each with the next weights."""
 
 from torch import Tensor
 

@@ -11,6 +11,8 @@ from dlearn.stepsize.model import StepModel, snap
 EVERY = 8  # steps between two looks
 # Too much momentum costs less than too little, and the estimate errs towards too little.
 BELIEVED = 0.5
+# A run that lasts this long moves slowly, and over a short way noise would pass for curvature.
+LATE, LONG_WAY = 128, 32  # steps
 
 
 class Move(NamedTuple):
@@ -29,7 +31,7 @@ class Momentum:
         self._limit = 1.0
         self._since = 0  # the step from which β rises
         self._restart = 0  # the step that keeps no momentum
-        self._last: list[Tensor] = []  # the agents' mean point and gradient at the last look
+        self._last: list[Tensor] = []  # the agents' mean point and gradient when β was last revised
 
     def at(self, step: int) -> float:
         age = step - self._since
@@ -52,6 +54,8 @@ class Momentum:
         stride, lead = (move.answer - move.start).view(-1), (move.end - move.answer).view(-1)
         if placement.ranks.totals(stride.dot(lead).item())[0] < 0:  # The momentum points uphill.
             self._restart = step
+        if step > LATE and step % LONG_WAY:
+            return
         point, gradient = placement.mean(move.end), placement.mean(g)
         if self._last:
             way, change = point - self._last[0], gradient - self._last[1]

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from dlearn.topology.spectrum import Spectrum
 
+MOST_COARSE_ROUNDS = 40  # Their noise still adds up.
+
 
 def enough_rounds(delta: float) -> int:
     return math.ceil(1 / math.sqrt(1 - delta) - 1e-9)
@@ -59,3 +61,17 @@ class Chebyshev:
             centred = gossip(latest).lerp_(latest, 1 - stretch)
             older, latest = latest, centred.add_(first).lerp_(older, 1 - weight)
         return latest.div_(1 + self._ripple) if self.positive else latest
+
+
+def coarse_polynomial(spectrum: Spectrum, left: float) -> Chebyshev:
+    """For messages of few bits: the lowest degree that leaves at most `left` of a disagreement.
+
+    The rounds amplify noise mostly at the low end of their interval. So this one is twice as
+    wide as it need be, and W has no eigenvalue there.
+    """
+    wide = Spectrum(2 * spectrum.lowest - 1, spectrum.highest)
+    for rounds in range(1, MOST_COARSE_ROUNDS):
+        polynomial = Chebyshev(rounds, wide, positive=True)
+        if polynomial.spectrum.delta <= left:
+            return polynomial
+    return Chebyshev(MOST_COARSE_ROUNDS, wide, positive=True)

@@ -48,7 +48,7 @@ class Network:
     graphs: tuple[Graph, ...]
     outages: tuple[Outage, ...] = ()
     chebyshev: Chebyshev | None = None
-    repeats: int = 1  # plain rounds in one mix, each with the next weights
+    repeats: int = 1  # of a round, or of the Chebyshev rounds, in one mix
     bits: int = 0  # for each number in a message; 0 if it is not compressed
 
     @property
@@ -78,7 +78,7 @@ class Network:
     @cached_property
     def rounds(self) -> int:
         """Gossip rounds in one mix."""
-        return self.chebyshev.rounds if self.chebyshev else self.repeats
+        return self.repeats * (self.chebyshev.rounds if self.chebyshev else 1)
 
     @cached_property
     def period(self) -> int:

@@ -1,14 +1,17 @@
 """Compressed messages: the codec, the equations, exactness and the count of bytes."""
 
+import copy
+
 import numpy as np
 import pytest
 import reference
 import torch
 from support import EXACT, assert_near, networks, steps_for, supported
 
-from dlearn import ATCDIGing, DecentralizedOptimizer, FastATCDIGing, FastNIDS, Topology, solve
+from dlearn import NIDS, ATCDIGing, DecentralizedOptimizer, FastATCDIGing, FastNIDS, Topology, solve
 from dlearn.mixing.quantizer import Quantizer
 from dlearn.problems import Ridge
+from dlearn.solver.run import ConvexRun
 
 N = 6
 RNG = np.random.default_rng(0)
@@ -82,12 +85,52 @@ def test_a_users_algorithm_and_l1_get_it_too():
     assert (zeros == (lasso.optimum() == 0)).all()
 
 
-def test_it_costs_hardly_a_step_and_an_eighth_of_the_bytes():
+@pytest.mark.parametrize(
+    ("algorithm", "topology"), [(ATCDIGing, Topology.ring(N)), (FastATCDIGing, Topology.path(N))]
+)
+def test_it_costs_hardly_a_step_and_an_eighth_of_the_bytes(algorithm, topology):
     plain, small = (
-        solve(PROBLEM, t, tol=1e-10) for t in (Topology.ring(N), Topology.ring(N).compressed(4))
+        solve(PROBLEM, one, algorithm=algorithm, tol=1e-10)
+        for one in (topology, topology.compressed(4))
     )
     assert small.steps <= 1.2 * plain.steps
     assert small.history["bytes_sent"][-1] <= plain.history["bytes_sent"][-1] / 8
+
+
+def test_the_fast_method_keeps_few_rounds_on_a_long_ring():
+    problem = Ridge(A.reshape(40, 6, 30), B.reshape(40, 6), l2=1)
+    ring = Topology.ring(40)
+    result = solve(problem, ring.compressed(4), algorithm=FastATCDIGing, tol=1e-12)
+    assert result.history["residual"][-1] < 1e-10
+    plain_rounds = np.log(0.5) / np.log(ring.delta)
+    assert result.gossip_rounds / (2 * result.steps) < plain_rounds / 4
+
+
+def test_repeated_chebyshev_rounds_are_exact_and_resume(monkeypatch):
+    monkeypatch.setattr("dlearn.topology.chebyshev.MOST_COARSE_ROUNDS", 4)
+    problem = Ridge(A.reshape(12, 20, 30), B.reshape(12, 20), l2=1)
+    path = Topology.path(12).compressed(4)
+    first, resumed = (
+        ConvexRun(problem, path, FastATCDIGing, "auto", tol=1e-12, seed=0) for _ in "ab"
+    )
+    assert first.engine.network.repeats > 1 < first.engine.network.chebyshev.rounds
+    first.advance(10)
+    resumed.restore(*copy.deepcopy(first.save()))
+    for run in (first, resumed):
+        run.advance(1000)
+    assert resumed.x.equal(first.x)
+    assert first.measure()["residual"] < 1e-10
+
+
+@pytest.mark.parametrize("algorithm", [ATCDIGing, NIDS])
+@pytest.mark.parametrize("agents", [3, 40])  # a dense product, and a sparse one
+def test_a_row_in_pieces_gives_what_a_whole_one_does(monkeypatch, algorithm, agents):
+    rng = np.random.default_rng(1)
+    problem = Ridge(rng.normal(size=(agents, 2, 768)), rng.normal(size=(agents, 2)), 1, False)
+    ring = Topology.ring(agents).compressed(4)
+    whole = solve(problem, ring, algorithm=algorithm, lr=1e-3, steps=5, tol=0)
+    monkeypatch.setattr("dlearn.mixing.compressed.PIECE", 512)
+    assert_near(solve(problem, ring, algorithm=algorithm, lr=1e-3, steps=5, tol=0).x, whole.x)
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,13 @@ from dlearn.optim.algorithm import State
 from dlearn.optim.optimizer import DecentralizedOptimizer
 from dlearn.stepsize.model import Curvature, Plan, StepModel
 from dlearn.stepsize.unequal import loop_gain
-from dlearn.topology.chebyshev import Chebyshev, enough_rounds
+from dlearn.topology.chebyshev import Chebyshev, coarse_polynomial, enough_rounds
 from dlearn.topology.network import Network
 from dlearn.topology.spectrum import DENSE_LIMIT
 
 # Step × curvature. As β nears 1, Nesterov's method is stable up to 4/3.
 REACH = 1.15
+COARSE_LEFT = 0.4  # of a disagreement, after a mix with few bits
 
 
 class FastATCDIGing(DecentralizedOptimizer):
@@ -44,15 +45,20 @@ class FastATCDIGing(DecentralizedOptimizer):
     @classmethod
     def network_for(cls, network: Network) -> Network:
         """Momentum amplifies what a mix leaves, and most of all a negative eigenvalue."""
-        if network.static and network.symmetric:
-            enough = Chebyshev(enough_rounds(network.spectrum.delta), network.spectrum)
-            polynomial = replace(network.chebyshev or enough, positive=True)
-            if network.bears_chebyshev(polynomial.rounds):
-                return replace(network, chebyshev=polynomial)
         # One-way links and cycles of graphs have complex eigenvalues, which must stay below 1/3.
         left = 0.5 if network.symmetric and len(network.graphs) == 1 else 0.25
-        rounds = math.log(left) / math.log(max(network.spectrum.delta, left))
-        return replace(network, repeats=2 * math.ceil(rounds / 2))  # An even power is positive.
+        pairs = _repeats(network.spectrum.delta**2, left)  # An even power is positive.
+        plain = replace(network, repeats=2 * pairs)
+        if not (network.static and network.symmetric):
+            return plain
+        enough = Chebyshev(enough_rounds(network.spectrum.delta), network.spectrum)
+        polynomial = replace(network.chebyshev or enough, positive=True)
+        if network.bears_chebyshev(polynomial.rounds):
+            return replace(network, chebyshev=polynomial)
+        polynomial = coarse_polynomial(network.spectrum, COARSE_LEFT)
+        repeats = _repeats(polynomial.spectrum.delta, COARSE_LEFT)
+        coarse = replace(network, chebyshev=polynomial, repeats=repeats)
+        return coarse if coarse.rounds < plain.rounds else plain
 
     @classmethod
     def step_model(cls, network: Network) -> StepModel:
@@ -95,6 +101,11 @@ class NesterovSteps(StepModel):
     def momentum(self, lowest: float, steps: np.ndarray) -> float:
         q = math.sqrt(lowest * steps.mean())
         return max((1 - q) / (1 + q), 0)
+
+
+def _repeats(delta: float, left: float) -> int:
+    """How often a mix that leaves `delta` of a disagreement must be taken, to leave `left`."""
+    return math.ceil(math.log(left) / math.log(max(delta, left)))
 
 
 def _flip(w: np.ndarray) -> np.ndarray:
