@@ -12,12 +12,11 @@ from torch import Tensor
 
 from dlearn.problems.batch import Batch
 from dlearn.problems.curvature import gram_range
+from dlearn.problems.sparse_products import products
 from dlearn.sparse import SparseRows
-from dlearn.tensors import csr_tensor
 
 # Up to this many columns, an agent's rows are made dense for a moment to find an exact mu.
 MAX_EXACT_COLUMNS = 512
-SORTED_TOGETHER = 4096  # columns: few enough that their results stay in the cache
 
 
 class SparseBatch(Batch):
@@ -38,13 +37,7 @@ class SparseBatch(Batch):
         self.real = targets.new_ones(1, len(rows), dtype=torch.bool)
         self._shift = torch.from_numpy(rows.shift).to(targets) if rows.shift.any() else None
         blocks = _block_diagonal(rows.values, sizes)
-        self._forward = csr_tensor(blocks, targets)
-        columns = blocks.T.tocsr()
-        lengths = np.diff(columns.indptr)
-        used = np.flatnonzero(lengths)
-        used = used[np.lexsort((lengths[used], used // SORTED_TOGETHER))]
-        self._backward = csr_tensor(columns[used], targets)
-        self._used = torch.from_numpy(used).to(targets.device)
+        self._products = products(blocks, rows.shape[1] + 1, targets)
 
     def scores(self, x: Tensor) -> Tensor:
         outputs, features = self.targets.shape[1], self._rows.shape[1]
@@ -54,13 +47,11 @@ class SparseBatch(Batch):
             if self._shift is not None:
                 offsets -= weights[..., :features] @ self._shift
             weights = torch.cat([weights[..., :features], offsets[..., None]], dim=2)
-        return _times(self._forward, weights.mT.reshape(-1, outputs)).T.contiguous()[None]
+        return self._products.forward(weights.mT.reshape(-1, outputs)).T.contiguous()[None]
 
     def pull(self, slopes: Tensor) -> Tensor:
         agents, outputs, features = len(self.agents), slopes.shape[1], self._rows.shape[1]
-        pulled = slopes.new_zeros(agents * (features + 1), outputs).squeeze(1)
-        pulled.index_copy_(0, self._used, _times(self._backward, slopes[0].T).squeeze(1))
-        pulled = pulled.view(agents, -1, outputs).mT.contiguous()
+        pulled = self._products.backward(slopes[0].T).view(agents, -1, outputs).mT.contiguous()
         if self._shift is not None:
             pulled[..., :features].addcmul_(pulled[..., features:], self._shift, value=-1)
         return pulled[..., : features + self._intercept].reshape(agents, -1)
@@ -85,14 +76,6 @@ class SparseBatch(Batch):
     def __reduce__(self) -> tuple[Any, ...]:
         """Torch cannot copy a CSR tensor deeply."""
         return SparseBatch, (self._rows, self.targets[0].T, self._sizes, self._intercept)
-
-
-def _times(matrix: Tensor, columns: Tensor) -> Tensor:
-    if columns.shape[1] == 1:  # twice as fast as the product with a matrix
-        result = columns.new_empty(len(matrix))
-        return torch.addmv(result, matrix, columns[:, 0], beta=0, out=result)[:, None]
-    result = columns.new_empty(len(matrix), columns.shape[1])
-    return result.addmm_(matrix, columns.contiguous(), beta=0)
 
 
 def _block_diagonal(values: sparse.csr_array, sizes: list[int]) -> sparse.csr_array:

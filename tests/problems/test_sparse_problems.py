@@ -52,6 +52,16 @@ def test_every_form_gives_the_dense_derivatives_and_bounds(kind, intercept, form
     assert_near(single.gradients(x), dense.gradients(x), 1e-4)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("cached", [3, 100])
+def test_every_kernel_gives_the_dense_products(monkeypatch, threads, cached):
+    monkeypatch.setattr("dlearn.problems.sparse_products.CACHED_COLUMNS", cached)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    targets = [np.arange(len(rows)) % 2 for rows in PARTS]
+    ours = Logistic([sparse.csr_array(rows) for rows in PARTS], targets)
+    assert_alike(ours, Logistic(PARTS, targets))
+
+
 def test_standardised_one_hot_rows_are_held_sparse(monkeypatch):
     rows = np.eye(20)[np.random.default_rng(0).integers(20, size=600)]
     features, targets = (
