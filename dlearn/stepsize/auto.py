@@ -138,7 +138,7 @@ class AutoSteps:
         return self.steps.max().item()
 
     def _fit(self, x: Tensor, g: Tensor) -> None:
-        curvature = self._meter.measure(x, g, flat_side=not self._model.agile)
+        curvature = self._meter.measure(x, g, self._model.agile)
         if curvature.local.any():
             steps, decay = self._model.plan(curvature, self._room)
         else:  # There is nothing to learn, and any step will do.

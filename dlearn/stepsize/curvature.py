@@ -31,10 +31,10 @@ class CurvatureMeter:
         """Whether the mean of these gradients is so small that rounding blurs its direction."""
         return self._problem.pooled_slope(x, g).norm().item() <= self._rounding
 
-    def measure(self, x: Tensor, g: Tensor, flat_side: bool = True) -> Curvature:
+    def measure(self, x: Tensor, g: Tensor, agile: bool = False) -> Curvature:
         """At the agents' points x, where their gradients are g.
 
-        Without `flat_side` it saves the products that `lowest` needs to be of use.
+        For an `agile` step model it saves the products that `lowest` needs to be of use.
         """
         problem = self._problem
         problem.check(x)
@@ -53,7 +53,7 @@ class CurvatureMeter:
         norm = gradient.norm().item()
         if norm > self._rounding:
             left = norm / max(self._first_norm, norm)
-        if norm > self._rounding and flat_side:
+        if norm > self._rounding and not agile:
             # Any steep direction can blow up, but a flat one is slow only if the error lies in it.
             lowest, steepest = map(float, extremes(pooled, gradient[None], POOLED_PRODUCTS))
             highest = max(highest, steepest)
@@ -62,6 +62,8 @@ class CurvatureMeter:
             # Far from the optimum this Hessian says little of the next (Huber's can be zero), so
             # the global bounds fade only as fast as the gradient does.
             floor = left * self._bounds
+            if agile:  # Its runs are so short that this caution would be much of one.
+                floor *= left
             if left < 1:
                 own = extremes(hessians, problem.everywhere(start[0]), LOCAL_PRODUCTS)[1]
                 local = np.maximum(problem.placement.everyone(own).numpy(), floor)
