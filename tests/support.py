@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import networkx as nx
 import numpy as np
@@ -142,3 +143,16 @@ def finish_all(processes):
 def torchrun(ranks, *options):
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node", ranks, *options]
     return [*launcher, "--master-addr", "127.0.0.1", "--master-port", free_port()]
+
+
+@contextmanager
+def sent_messages():
+    """The (peer, tensor) pairs that this process hands to torch.distributed."""
+    sent, send = [], torch.distributed.ProcessGroup.send
+
+    def spy(group, tensors, peer, tag):
+        sent.append((peer, *tensors))
+        return send(group, tensors, peer, tag)
+
+    with mock.patch.object(torch.distributed.ProcessGroup, "send", spy):
+        yield sent

@@ -59,13 +59,14 @@ class RemoteGossip(Gossip):
             return self._weigh(plan, rows, self._swap(plan, rows))
         # For one long row, memory traffic is the cost: the first message lands in the result.
         mixed = recycled(rows, rows.shape)
-        others = self._buffer("inbox", len(plan.receives) - 1, rows)
-        self._exchange(plan, rows, [mixed, *others[:, None]])
+        others = [self._buffer(f"inbox {turn}", 1, rows) for turn in range(1, len(plan.receives))]
+        self._exchange(plan, rows, [mixed, *others])
         own_weight, first_weight, *other_weights = plan.lone
-        if own_weight + first_weight == 1:
-            mixed.lerp_(rows, own_weight)
-        else:
-            mixed.mul_(first_weight).add_(rows, alpha=own_weight)
+        if other_weights in ([], [first_weight]) and sum(plan.lone) == 1:  # A ring saves a pass.
+            for row in others:
+                mixed.lerp_(row, 0.5)
+            return mixed.lerp_(rows, own_weight)
+        mixed.mul_(first_weight).add_(rows, alpha=own_weight)
         for row, weight in zip(others, other_weights, strict=True):
             mixed.add_(row, alpha=weight)
         return mixed

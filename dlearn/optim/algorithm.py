@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dlearn.errors import InputError, check_number
 from dlearn.stepsize.model import StepModel
 from dlearn.stepsize.modes import EqualSteps
+from dlearn.tensors import RECYCLED_BYTES, recycled
 from dlearn.topology import Topology
 from dlearn.topology.network import Network
 
@@ -104,7 +106,8 @@ class Algorithm:
         elif engine.prox:
             moved = engine.prox(x.addcmul(lr, direction, value=-1), lr)
         elif onto is None:
-            return x.addcmul(lr, direction, value=-1)
+            out = recycled(x, x.shape) if x.nbytes in RECYCLED_BYTES else None
+            return torch.addcmul(x, lr, direction, value=-1, out=out)
         else:
             return onto.addcmul_(lr, direction, value=-1)
         return moved if onto is None else onto.add_(moved.sub_(x))

@@ -3,8 +3,7 @@
 import secrets
 import time
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -64,8 +63,10 @@ class Wire:
         def finish() -> None:
             deadline = time.monotonic() + self.timeout
             for rank, work in pending:
-                with self._naming([rank], moment):
+                try:
                     work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
+                except RuntimeError as error:
+                    raise self._fault([rank], moment) from error
             for rank, other in theirs.items():
                 if not other.allclose(own, rtol=1e-9, atol=0):
                     raise InputError(
@@ -91,19 +92,23 @@ class Wire:
             return []
         if self.device.type != "cpu":
             # NCCL needs one batch. A timeout would make the CPU poll, so its watchdog sees to that.
-            with self._naming(sorted({one.rank for one in transfers}), moment):
+            try:
                 for work in dist.batch_isend_irecv(list(map(self._operation, transfers))):
                     work.wait()
+            except RuntimeError as error:
+                raise self._fault(sorted({one.rank for one in transfers}), moment) from error
             return []
         long_ways = {one.rank for one in transfers if self._takes_second_way(one)}
-        for rank in sorted(long_ways - self._second_ways.keys()):  # in order, so none waits in vain
-            with self._naming([rank], moment):
+        unopened, pending = sorted(long_ways - self._second_ways.keys()), []
+        try:
+            for rank in unopened:  # in order, so that none waits in vain
                 name = f"wire/{self._channel}"
                 self._second_ways[rank] = self.placement.ranks.pair(rank, name, self.timeout)
-        pending = []
-        for transfer in transfers:  # Posted singly, a fault names its peer.
-            with self._naming([transfer.rank], moment):
-                pending.append((transfer.rank, self._post(transfer)))
+            for transfer in transfers:  # Posted singly, a fault names its peer.
+                rank = transfer.rank
+                pending.append((rank, self._post(transfer)))
+        except RuntimeError as error:
+            raise self._fault([rank], moment) from error
         return pending
 
     def _takes_second_way(self, transfer: Transfer) -> bool:
@@ -112,11 +117,13 @@ class Wire:
         return is_downwards and transfer.rows.nbytes >= LONG_BYTES
 
     def _post(self, transfer: Transfer) -> Any:
-        if not self._takes_second_way(transfer):
-            return dist.batch_isend_irecv([self._operation(transfer)])[0]
-        pair = self._second_ways[transfer.rank]
-        call = pair.send if transfer.is_send else pair.recv
-        return call([transfer.rows], 1 - pair.rank(), transfer.tag)
+        group: Any = self.placement.ranks.group
+        peer = transfer.rank
+        if self._takes_second_way(transfer):
+            group = self._second_ways[transfer.rank]
+            peer = 1 - group.rank()
+        call = group.send if transfer.is_send else group.recv
+        return call([transfer.rows], peer, transfer.tag)
 
     def _operation(self, transfer: Transfer) -> dist.P2POp:
         group, call = self.placement.ranks.group, dist.isend if transfer.is_send else dist.irecv
@@ -128,30 +135,27 @@ class Wire:
         """Ranks that differ in optimizer, step or parameters time out, and never mix their rows."""
         return hash((self._channel, step, self.columns, zlib.crc32(label.encode()))) % 2**30
 
-    @contextmanager
-    def _naming(self, peers: list[int], moment: str) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            ranks = self.placement.ranks
-            assert ranks.group is not None
-            answers = roll_call(ranks.group, moment)
-            names = " or ".join(describe(self.placement, peer) for peer in peers)
-            # A neighbour may itself be waiting for the rank that is really at fault.
-            absent = [rank for rank, answer in enumerate(answers) if answer is None]
-            if answers and not absent:
-                whereabouts = ", ".join(f"rank {peer} is {answers[peer]}" for peer in peers)
-                raise ConnectionError(
-                    f"rank {ranks.rank} waited {moment} for {names}. No rank has died, but they "
-                    f"are out of step: {whereabouts}. {KEEP_IN_STEP}"
-                ) from error
-            others = [rank for rank in absent if rank not in peers]
-            raise ConnectionError(
-                f"rank {ranks.rank} lost its neighbour {names} {moment}: it has ended, is out of "
-                f"step, or was silent for the timeout of {self.timeout:g} s. "
-                + (f"No word either from ranks {others}. " if others else "")
-                + KEEP_IN_STEP
-            ) from error
+    def _fault(self, peers: list[int], moment: str) -> ConnectionError:
+        """Find out why these ranks did not answer."""
+        ranks = self.placement.ranks
+        assert ranks.group is not None
+        answers = roll_call(ranks.group, moment)
+        names = " or ".join(describe(self.placement, peer) for peer in peers)
+        # A neighbour may itself be waiting for the rank that is really at fault.
+        absent = [rank for rank, answer in enumerate(answers) if answer is None]
+        if answers and not absent:
+            whereabouts = ", ".join(f"rank {peer} is {answers[peer]}" for peer in peers)
+            return ConnectionError(
+                f"rank {ranks.rank} waited {moment} for {names}. No rank has died, but they "
+                f"are out of step: {whereabouts}. {KEEP_IN_STEP}"
+            )
+        others = [rank for rank in absent if rank not in peers]
+        return ConnectionError(
+            f"rank {ranks.rank} lost its neighbour {names} {moment}: it has ended, is out of "
+            f"step, or was silent for the timeout of {self.timeout:g} s. "
+            + (f"No word either from ranks {others}. " if others else "")
+            + KEEP_IN_STEP
+        )
 
 
 def describe(placement: Placement, rank: int) -> str:

@@ -3,13 +3,12 @@
 import math
 import warnings
 from itertools import product
-from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from feature_pairs import check_on_two_ranks
-from support import assert_near, backward, copies, rows, small_network, train
+from support import assert_near, backward, copies, rows, sent_messages, small_network, train
 from torch import nn
 from torch.distributed.algorithms.join import Join
 
@@ -117,11 +116,11 @@ def a_cache_of_another_size_is_left_alone(rank):
 
 def compressed_bytes_are_those_on_the_wire():
     optimizer = DIGing([torch.ones(1001, requires_grad=True)], PAIR.compressed(4), 0.1)
-    with mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as post:
+    with sent_messages() as sent:
         optimizer.step()
-    sent = [op.tensor for call in post.call_args_list for op in call.args[0] if op.op is dist.isend]
-    assert [message.nbytes for message in sent] == [2 * (501 + 4 * 2)]
-    assert optimizer.state_dict()["state"]["header"]["bytes_sent"] == 2 * sent[0].nbytes
+    [(_, message)] = sent
+    assert message.nbytes == 2 * (501 + 4 * 2)
+    assert optimizer.state_dict()["state"]["header"]["bytes_sent"] == 2 * message.nbytes
 
 
 def long_rows_travel_in_pieces_and_on_a_second_connection(rank):

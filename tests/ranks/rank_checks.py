@@ -15,6 +15,7 @@ from support import (
     copies,
     networks,
     rows,
+    sent_messages,
     small_network,
     steps_for,
     supported,
@@ -58,17 +59,8 @@ def every_algorithm_on_every_network(own):
 
 def only_needed_rows_travel(rank, size):
     stack = AgentStack(nn.Linear(9, 1), 5)
-    optimizer, sent, post = (
-        PushDIGing(stack, Topology.ring(5 * size), 0.1),
-        [],
-        dist.batch_isend_irecv,
-    )
-
-    def spy(operations):
-        sent.extend((op.peer, op.tensor) for op in operations if op.op is dist.isend)
-        return post(operations)
-
-    with mock.patch.object(dist, "batch_isend_irecv", spy):
+    optimizer = PushDIGing(stack, Topology.ring(5 * size), 0.1)
+    with sent_messages() as sent:
         optimizer.step()
         optimizer.step()
     assert [peer for peer, _ in sent] == 2 * sorted({(rank - 1) % size, (rank + 1) % size})
