@@ -86,6 +86,14 @@ def test_names_stay_above_their_columns(load_data, own_units, write_file, form):
     np.testing.assert_allclose(data.targets, Y)
 
 
+def test_row_names_or_a_trailing_separator_is_not_guessed_in_silence(read, caplog):
+    assert shown(read(labelled("n\ta\n", "{0}\t{2}\t\n")))["n"] == ["1", "2", "3", "4"]
+    assert "'n' is taken to name the first column" in caplog.text
+    caplog.clear()
+    assert read(labelled("a,b\n", "{1},{2},\n")).names == ["a", "b"]
+    assert not caplog.text
+
+
 ARRAYS = {
     "npy": (saved(np.save, VALUES), "x3"),
     "big-endian npy": (saved(np.save, np.asfortranarray(VALUES, ">f8")), "x3"),

@@ -45,6 +45,12 @@ def read_delimited(path: Path, content: bytes, options: Options) -> Table:
     header, start = dialects.find_names(path, lines, head, delimiter, options)
     body = head[start:]
     row_names = dialects.has_row_names(header, body, lines[start:], delimiter)
+    if row_names and not any(row[-1] for row in body if row):
+        row_names = False
+        log.warning(
+            f"{path}: every row ends in a separator, so '{header[0]}' is taken to name the first "
+            "column. If that column holds row names, as R writes them, give it a name of its own"
+        )
     if row_names:
         log.warning(
             f"{path}: the header is one name short, so the first column is taken for row names, "

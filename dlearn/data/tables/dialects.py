@@ -118,7 +118,7 @@ def has_row_names(header: list[str], body: Grid, lines: list[str], delimiter: st
     if not header or not rows or any(len(row) != len(header) + 1 for row in rows):
         return False
     labels = [row[0] for row in rows]
-    if not any(row[-1] for row in rows) or len(set(labels)) < len(labels) or not header[0]:
+    if len(set(labels)) < len(labels) or not header[0]:
         return False
     # Otherwise the header may as well lack its last name, and every column would be misnamed.
     if name_key(header[0]) in ("id", "index", "row", "no", "#"):
