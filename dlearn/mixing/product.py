@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,14 +48,8 @@ def _dense(matrix: Tensor) -> Product:
 
 def _keeps_float32(like: Tensor) -> bool:
     """Scripts may let products run in TF32 or bfloat16, and a mix would then leak its sum."""
-    matmul = (
-        torch.backends.cuda.matmul
-        if like.is_cuda
-        else getattr(torch.backends.mkldnn, "matmul", None)
-    )
-    if hasattr(matmul, "fp32_precision"):  # since torch 2.9
-        return matmul.fp32_precision in ("none", "ieee")  # type: ignore[union-attr]
-    return torch.get_float32_matmul_precision() == "highest"
+    backend: Any = torch.backends.cuda if like.is_cuda else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("none", "ieee")
 
 
 def _small_sparse(weights: sparse.csr_array, like: Tensor) -> Product:

@@ -117,8 +117,11 @@ class LocalOptimizers:
         self._passed_on = [dict(group) for group in saved["optimizers"][0]["given"]]
 
     def forget(self) -> None:
-        for optimizer in self._optimizers:
-            optimizer.state.clear()
+        """Build them anew, since some set their state up only in the constructor."""
+        self._optimizers = [
+            self._class(list(map(dict, old.param_groups)), lr=old.defaults["lr"], **self._options)
+            for old in self._optimizers
+        ]
 
     def _options_of(self, group: Group) -> Group:
         options = {key: value for key, value in group.items() if key not in OWN_KEYS}

@@ -195,3 +195,24 @@ def test_options_that_changed_after_the_last_step_survive_a_resume():
     train(models, optimizer, 3)
     train(fresh, resumed, 3)
     assert rows(fresh).equal(rows(models))
+
+
+def test_state_from_the_constructor_is_there_at_every_start():
+    class Halving(torch.optim.Optimizer):
+        def __init__(self, params, lr):
+            super().__init__(params, {"lr": lr})
+            self.state[self.param_groups[0]["params"][0]]["share"] = 1.0
+
+        def step(self, closure=None):
+            [p] = self.param_groups[0]["params"]
+            p.sub_(self.state[p]["share"] * p.grad)
+            self.state[p]["share"] /= 2
+
+    x = torch.zeros(1, requires_grad=True)
+    x.grad = torch.ones(1)
+    optimizer = ATCDIGing([x], Topology.complete(1), 1.0, optimizer_class=Halving)
+    for expected in (-1.5, -3.0):
+        optimizer.step()
+        optimizer.step()
+        assert x.item() == expected
+        optimizer.state.clear()
