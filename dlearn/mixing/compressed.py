@@ -13,7 +13,6 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,13 +139,12 @@ class CompressedGossip(Gossip):
         table, quantizers = self._table(rows), self._quantizers(rows)
         widths = [quantizer.width for quantizer in quantizers]
         parts = list(map(Part, quantizers, rows.split(widths, 1), table.split(widths, 1)))
-        if rows.shape[1] <= PIECE:
-            messages, ends = [parts], [rows.shape[1]]
-        else:
-            messages, ends = [[part] for part in parts], list(accumulate(widths))
+        messages = [parts] if rows.shape[1] <= PIECE else [[part] for part in parts]
         arrivals = [self._send(plan, message, number) for number, message in enumerate(messages)]
-        for receive, (start, end) in zip(arrivals, pairwise([0, *ends]), strict=True):
+        end = 0
+        for message, receive in zip(messages, arrivals, strict=True):
             receive()
+            start, end = end, end + sum(part.quantizer.width for part in message)
             yield slice(start, end), table[:, start:end]
 
     def _send(self, plan: Plan, parts: list[Part], number: int) -> Callable[[], None]:

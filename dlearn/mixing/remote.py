@@ -63,8 +63,8 @@ class RemoteGossip(Gossip):
         self._exchange(plan, rows, [mixed, *others])
         own_weight, first_weight, *other_weights = plan.lone
         if other_weights in ([], [first_weight]) and sum(plan.lone) == 1:  # A ring saves a pass.
-            for row in others:
-                mixed.lerp_(row, 0.5)
+            if others:
+                mixed.lerp_(others[0], 0.5)
             return mixed.lerp_(rows, own_weight)
         mixed.mul_(first_weight).add_(rows, alpha=own_weight)
         for row, weight in zip(others, other_weights, strict=True):

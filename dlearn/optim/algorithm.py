@@ -106,6 +106,7 @@ class Algorithm:
         elif engine.prox:
             moved = engine.prox(x.addcmul(lr, direction, value=-1), lr)
         elif onto is None:
+            # For short rows, even the call to `recycled` would show in a step's time.
             out = recycled(x, x.shape) if x.nbytes in RECYCLED_BYTES else None
             return torch.addcmul(x, lr, direction, value=-1, out=out)
         else:
