@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from dlearn import ATCDIGing, Topology
 from dlearn.experiment.job.assembly import set_up
 from dlearn.experiment.settings.config import CONF
-from dlearn.ranks import Ranks
+from dlearn.transport import Alone
 
 METHODS = {
     "centralised AdamW": ["agents=1", "batch_size=320"],
@@ -73,7 +73,7 @@ def accuracy(*settings: str) -> float:
     with initialize_config_dir(str(CONF), version_base="1.3"):
         config = compose("config", ["optimizer=adamw", *settings])
     plain = OmegaConf.to_container(config, resolve=True)
-    trainer = set_up(plain, Ranks(), torch.device("cpu")).trainer
+    trainer = set_up(plain, Alone(), torch.device("cpu")).trainer
     trainer.advance(trainer.steps)
     return 0.0 if trainer.status else 100 * trainer.findings([])["agents_test_accuracy"]
 

@@ -83,13 +83,13 @@ def megabytes(field: str) -> float:
 
 def measure(path: Path) -> tuple[float, float]:
     from dlearn.data import load
-    from dlearn.ranks import Ranks
+    from dlearn.transport import Alone
 
     for module in ("dlearn.data.tables.source", "sklearn.datasets"):
         importlib.import_module(module)
     settings = {"name": "file", "path": str(path), "target": "label"}
     before, start = megabytes("VmRSS"), time.process_time()
-    load(settings, {"name": "iid"}, agents=AGENTS, task=None, seed=0, ranks=Ranks())
+    load(settings, {"name": "iid"}, agents=AGENTS, task=None, seed=0, transport=Alone())
     return time.process_time() - start, megabytes("VmHWM") - before
 
 

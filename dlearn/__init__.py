@@ -6,6 +6,8 @@ The names exported here, in `dlearn.problems` and in `dlearn.theory` are the pub
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.3.0"
+
 if TYPE_CHECKING:
     from dlearn import problems, theory
     from dlearn.optim import (
@@ -53,4 +55,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map, tree_map_only
 
 from dlearn.errors import InputError, check_count
 from dlearn.modules import copy_module, filled_copy, named_tensors
-from dlearn.ranks.placement import Placement
+from dlearn.transport.placement import Placement
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from forks import start_server
 from omegaconf import OmegaConf
 
 from dlearn.data import load
-from dlearn.ranks import Ranks
 from dlearn.sparse import dense_rows
+from dlearn.transport import Alone
 
 CONF = Path(__file__).parents[1] / "conf"
 
@@ -36,7 +36,7 @@ def load_data():
             agents=agents,
             task=task,
             seed=seed,
-            ranks=Ranks(),
+            transport=Alone(),
             nodes=nodes,
         )
 

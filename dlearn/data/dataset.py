@@ -13,8 +13,8 @@ from dlearn.data.chunks import Matrix
 from dlearn.data.limits import MAX_AGENTS
 from dlearn.data.preprocessing import Preprocessing, Schema
 from dlearn.errors import InputError, check_count, check_number
-from dlearn.ranks import Ranks
 from dlearn.sparse import SparseRows
+from dlearn.transport import Transport
 
 Task = Literal["regression", "classification"]
 
@@ -50,7 +50,7 @@ class Request:
     agents: int | None
     task: Task | None
     seed: int
-    ranks: Ranks
+    transport: Transport
     nodes: Sequence[Any] | None
 
     @property

@@ -10,16 +10,18 @@ from scipy import sparse
 
 from dlearn.data.chunks import Matrix, row_chunks
 from dlearn.data.dataset import Samples
-from dlearn.ranks import Ranks
+from dlearn.transport import Alone, Transport
 
 # Stored runs hold a checksum of dense rows for tables up to these sizes, so they must not change.
 DENSE_VALUES = 500_000_000
 DENSE_FEATURES = 100_000
 
 
-def fingerprint(samples: Samples, owners: np.ndarray, is_test: np.ndarray, ranks: Ranks) -> str:
+def fingerprint(
+    samples: Samples, owners: np.ndarray, is_test: np.ndarray, transport: Transport
+) -> str:
     features = samples.features
-    peers = Ranks() if samples.private_to is None else ranks
+    peers = Alone() if samples.private_to is None else transport
     [values] = peers.totals(features.shape[0] * features.shape[1])
     as_dense = isinstance(features, np.ndarray) or (
         values <= DENSE_VALUES and features.shape[1] <= DENSE_FEATURES
@@ -38,18 +40,18 @@ def fingerprint(samples: Samples, owners: np.ndarray, is_test: np.ndarray, ranks
 
     if samples.private_to is None:
         digests = [digest(np.arange(len(owners)))]
-        ranks.agree({"the data's checksum": digests[0]})
+        transport.agree({"the data's checksum": digests[0]})
     else:
         # One digest per agent, so that the result does not depend on the number of ranks.
         rows = np.argsort(owners, kind="stable")
         own = [digest(part) for part in np.split(rows, np.flatnonzero(np.diff(owners[rows])) + 1)]
-        digests = [one for part in ranks.gather(own) for one in part]
+        digests = [one for part in transport.gather(own) for one in part]
     facts = [samples.recipe, samples.schema.classes, *digests]
     if samples.test is not None:
         state = hashlib.sha256(samples.test.targets.tobytes())
         for content in _contents(samples.test.features, as_dense=False):
             state.update(content)
-        facts += dict.fromkeys(ranks.gather(state.hexdigest()))
+        facts += dict.fromkeys(transport.gather(state.hexdigest()))
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 

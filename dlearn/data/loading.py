@@ -14,8 +14,8 @@ from dlearn.data.dataset import Dataset, HeldOut, Request, Samples, Task
 from dlearn.data.fingerprint import fingerprint
 from dlearn.data.preprocessing import Preprocessing
 from dlearn.errors import InputError, check_count
-from dlearn.ranks import Ranks
 from dlearn.sparse import SparseRows
+from dlearn.transport import Alone, Transport
 
 
 def load(
@@ -25,7 +25,7 @@ def load(
     agents: int | None,
     task: Task | None,
     seed: int,
-    ranks: Ranks,
+    transport: Transport,
     nodes: Sequence[Any] | None = None,
 ) -> Dataset:
     """Read, split and standardise the data. Every rank of the job must call this.
@@ -33,19 +33,19 @@ def load(
     `agents=None` takes the number that the data or `nodes` has, or else 12. `task=None` infers
     it from the target. `nodes` are a graph's labels, with which named agents are lined up.
     """
-    request = Request(data, partition, agents, task, check_count("seed", seed, 0), ranks, nodes)
+    request = Request(data, partition, agents, task, check_count("seed", seed, 0), transport, nodes)
     samples = _read(request)
-    held = samples.private_to or ranks.block(samples.agents)
-    with ranks.together():
+    held = samples.private_to or transport.block(samples.agents)
+    with transport.together():
         owners, is_test = _split(samples, request)
     train, test = (_by_agent(owners, mask) for mask in (~is_test, is_test))
 
-    checksum = fingerprint(samples, owners, is_test, ranks)  # before rows change in place
+    checksum = fingerprint(samples, owners, is_test, transport)  # before rows change in place
     preprocessing = _fit(samples, train, request)
 
     def take(source: Samples | HeldOut, rows: np.ndarray) -> tuple[Tensor | SparseRows, Tensor]:
         # A view saves a copy, but on one rank of several it would keep the others' rows alive.
-        in_place = ranks.size == 1 and len(rows) > 0 and (np.diff(rows) == 1).all()
+        in_place = transport.size == 1 and len(rows) > 0 and (np.diff(rows) == 1).all()
         features = source.features[slice(rows[0], rows[-1] + 1) if in_place else rows]
         return preprocessing.standardise(features), torch.from_numpy(source.targets[rows])
 
@@ -57,7 +57,9 @@ def load(
         test_features, test_targets = take(samples, own(test))
     else:
         rows = np.arange(len(samples.test.targets))
-        share = rows if samples.test.private else np.array_split(rows, ranks.size)[ranks.rank]
+        share = (
+            rows if samples.test.private else np.array_split(rows, transport.size)[transport.rank]
+        )
         test_features, test_targets = take(samples.test, share)
     return Dataset(
         features=features,
@@ -87,7 +89,7 @@ def _read(request: Request) -> Samples:
         )
     if request.data.get("test_path") is not None:
         raise InputError(f"data={name} brings its own test rows: data.test_path needs data=file")
-    with request.ranks.together():
+    with request.transport.together():
         if name in builtin.SOURCES:
             return builtin.SOURCES[name](request)
         from dlearn.data import images
@@ -121,7 +123,7 @@ def _fit(samples: Samples, train: np.ndarray, request: Request) -> Preprocessing
     zeros = torch.zeros(samples.features.shape[1], dtype=torch.float64)
     if not samples.standardise:
         return Preprocessing(samples.schema, zeros, zeros + 1)
-    peers = Ranks() if samples.private_to is None else request.ranks
+    peers = Alone() if samples.private_to is None else request.transport
     fitted = Preprocessing.fit(samples.schema, samples.features, train, peers)
     if request.standardize:
         return fitted

@@ -9,11 +9,11 @@ import torch
 from scipy import sparse
 
 from dlearn.data.chunks import Matrix, row_chunks
-from dlearn.ranks import Ranks
+from dlearn.transport import Transport
 
 
 def mean_and_deviation(
-    features: Matrix, rows: np.ndarray, ranks: Ranks
+    features: Matrix, rows: np.ndarray, transport: Transport
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of `features[rows]`, where NaN counts as the mean. Only counts and sums are exchanged."""
     if isinstance(features, np.ndarray):
@@ -22,7 +22,7 @@ def mean_and_deviation(
         own_sums = partial(_sparse_sums, features[rows])
 
     def sums(centre: np.ndarray) -> np.ndarray:
-        return ranks.sum(torch.from_numpy(own_sums(centre))).numpy()
+        return transport.sum(torch.from_numpy(own_sums(centre))).numpy()
 
     with np.errstate(over="ignore", invalid="ignore"):
         count, missing, total, _ = sums(np.zeros(features.shape[1]))

@@ -22,8 +22,8 @@ from dlearn.data.tables.numbered import span_of
 from dlearn.data.tables.table import Options
 from dlearn.errors import InputError
 from dlearn.files.output import listing
-from dlearn.ranks import Ranks
 from dlearn.sparse import SparseRows
+from dlearn.transport import Alone
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def read_new_rows(
     elif faulty := count_bad_cells(parts):
         log.warning(f"Imputed the bad cells of {listing(faulty)} with the training rows' mean")
     encoder = Encoder(parts, schema.columns)
-    features = encoder.build(encoder.suits_sparse(Ranks()), path, "predict in parts")
+    features = encoder.build(encoder.suits_sparse(Alone()), path, "predict in parts")
     preprocessing.impute(features)
     if isinstance(features, np.ndarray):
         return table.rows.tolist(), torch.from_numpy(features)

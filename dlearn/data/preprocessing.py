@@ -13,8 +13,8 @@ from torch import Tensor
 from dlearn.data.chunks import Matrix
 from dlearn.data.moments import mean_and_deviation
 from dlearn.errors import InputError
-from dlearn.ranks import Ranks
 from dlearn.sparse import SparseRows
+from dlearn.transport import Transport
 
 FILE_NAME = "preprocessing.json"
 MAX_INDENTED = 10_000  # features. Nobody reads a longer file, and indenting it is slow.
@@ -66,9 +66,11 @@ class Preprocessing:
     fill: Tensor | None = None
 
     @classmethod
-    def fit(cls, schema: Schema, features: Matrix, rows: np.ndarray, ranks: Ranks) -> Preprocessing:
+    def fit(
+        cls, schema: Schema, features: Matrix, rows: np.ndarray, transport: Transport
+    ) -> Preprocessing:
         """Measure `features[rows]`, pooled over `ranks`."""
-        mean, scale = mean_and_deviation(features, rows, ranks)
+        mean, scale = mean_and_deviation(features, rows, transport)
         if not np.isfinite(scale).all():
             name = (schema.feature_names or [])[np.isfinite(scale).argmin()]
             raise InputError(f"column {name!r} holds numbers too large to square: rescale it")

@@ -6,25 +6,25 @@ from dlearn.mixing.local import CollapsedGossip, LocalGossip
 from dlearn.mixing.mixer import Mixer, Traffic
 from dlearn.mixing.remote import RemoteGossip
 from dlearn.mixing.repeated import RepeatedRounds
-from dlearn.ranks.wire import Wire
 from dlearn.topology.network import Network
+from dlearn.transport.channel import Channel
 
 __all__ = ["Mixer", "Traffic", "build_mixer"]
 
 MAX_COLLAPSED = 128  # agents
 
 
-def build_mixer(network: Network, traffic: Traffic, wire: Wire) -> Mixer:
+def build_mixer(network: Network, traffic: Traffic, channel: Channel) -> Mixer:
     """Stack the layers that `network` asks for."""
     mixer: Mixer
     if network.bits:
-        mixer = CompressedGossip(network, traffic, wire)
-    elif wire.placement.ranks.size == 1:
+        mixer = CompressedGossip(network, traffic, channel)
+    elif channel.placement.transport.size == 1:
         if network.chebyshev and network.n <= MAX_COLLAPSED:
             return CollapsedGossip(network, traffic)
         mixer = LocalGossip(network, traffic)
     else:
-        mixer = RemoteGossip(network, traffic, wire)
+        mixer = RemoteGossip(network, traffic, channel)
     if network.chebyshev:
         mixer = ChebyshevRounds(mixer, network.chebyshev)
     if network.repeats > 1:

@@ -19,15 +19,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.mixing.channels import Channels
+from dlearn.mixing.copies import Ways
 from dlearn.mixing.gossip import Gossip, Round, count_messages
 from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.product import Product, product, representable
 from dlearn.mixing.quantizer import Quantized, Quantizer
 from dlearn.mixing.routes import find_routes
-from dlearn.ranks.wire import Wire
 from dlearn.tensors import recycled
 from dlearn.topology.network import Network
+from dlearn.transport.channel import Channel
 
 PIECE = 2**18  # numbers
 Index = Tensor | slice
@@ -37,7 +37,7 @@ _quantizer = cache(Quantizer)
 class Plan(NamedTuple):
     """What this rank does in one round. "Copies" are rows of the table that it keeps."""
 
-    copies: Index  # of our channels that are in use
+    copies: Index  # of our ways that are in use
     senders: Index  # their agents, among ours
     sends: dict[int, Index]  # rank -> which of their corrections it needs
     receives: dict[int, tuple[int, Index]]  # rank -> how many it sends, and for which copies
@@ -55,21 +55,22 @@ class Part(NamedTuple):
 class CompressedGossip(Gossip):
     """Each mix of a step is a stream with copies of its own, known by its turn in the step."""
 
-    def __init__(self, network: Network, traffic: Traffic, wire: Wire) -> None:
+    def __init__(self, network: Network, traffic: Traffic, channel: Channel) -> None:
         super().__init__(network, traffic)
-        self._wire, self._channels = wire, Channels(network)
-        placement, senders = wire.placement, self._channels.senders
+        self._channel, self._ways = channel, Ways(network)
+        placement, senders = channel.placement, self._ways.senders
         self._own = np.arange(
             *np.searchsorted(senders, [placement.held.start, placement.held.stop])
         )
-        self._ever = find_routes(self._channels.reach(network), senders, placement)
+        self._ever = find_routes(self._ways.reach(network), senders, placement)
         self._kept = np.sort(np.concatenate([self._own, *self._ever.receives.values()]))
         self._tables: dict[str, Tensor] = {}
         self._restored: dict[str, Any] = {}  # our own copies, which the neighbours have yet to get
         self._first_step, self._turns = 0, Counter[int]()
         self._widths: list[int] = []
 
-    def begin(self, step: int) -> None:
+    def begin(self, step: int, subject: str) -> None:
+        super().begin(step, subject)
         self._first_step = step
         self._turns.clear()
 
@@ -87,13 +88,13 @@ class CompressedGossip(Gossip):
         return tuple(part.contiguous() for part in super().mix(step, joined).split(self._widths, 1))
 
     def snapshot(self) -> dict[str, Any]:
-        """Only our own channels' copies: the others are their senders' to save."""
+        """Only our own ways' copies: the others are their senders' to save."""
         saved = dict(self._restored)
-        held = self._wire.placement.held
-        counts = np.bincount(self._channels.senders[self._own] - held.start, minlength=len(held))
+        held = self._channel.placement.held
+        counts = np.bincount(self._ways.senders[self._own] - held.start, minlength=len(held))
         for stream, table in self._tables.items():
             own = table[self._places(self._own)]
-            saved[stream] = list(own.split(counts.tolist())) if self._channels.per_link else own
+            saved[stream] = list(own.split(counts.tolist())) if self._ways.per_link else own
         return saved
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -106,11 +107,11 @@ class CompressedGossip(Gossip):
         return sum(quantizer.row_bytes for quantizer in self._quantizers(rows))
 
     def _prepare(self, step: int, like: Tensor) -> Round:
-        exact, placement = self.network.weights(step), self._wire.placement
-        held, senders = placement.held, self._channels.senders
-        matrix = self._channels.disagreement(representable(exact, like.dtype))
+        exact, placement = self.network.weights(step), self._channel.placement
+        held, senders = placement.held, self._ways.senders
+        matrix = self._ways.disagreement(representable(exact, like.dtype))
         sends, receives = find_routes(matrix, senders, placement)
-        used = np.intersect1d(self._own, matrix.indices) if self._channels.per_link else self._own
+        used = np.intersect1d(self._own, matrix.indices) if self._ways.per_link else self._own
         plan = Plan(
             self._places(used),
             _index(senders[used] - held.start),
@@ -149,20 +150,20 @@ class CompressedGossip(Gossip):
 
     def _send(self, plan: Plan, parts: list[Part], number: int) -> Callable[[], None]:
         """Send one message's corrections, and return the call that takes the neighbours' in."""
-        wire, packed = self._wire, []
+        channel, packed = self._channel, []
         for quantizer, values, copies in parts:
             correction = quantizer.quantize_difference(values[plan.senders], copies[plan.copies])
             if plan.sends:
-                packed.append(quantizer.pack(correction).to(wire.device))
+                packed.append(quantizer.pack(correction).to(channel.device))
             _correct(copies, plan.copies, quantizer, correction)
         sizes = [part.quantizer.row_bytes for part in parts]
         outgoing = {rank: torch.cat(packed, dim=1)[chosen] for rank, chosen in plan.sends.items()}
         incoming = {
-            rank: torch.empty(count, sum(sizes), dtype=torch.int8, device=wire.device)
+            rank: torch.empty(count, sum(sizes), dtype=torch.int8, device=channel.device)
             for rank, (count, _) in plan.receives.items()
         }
         self.traffic.wire_bytes += sum(one.nbytes for one in outgoing.values())
-        finish = wire.start(self.step, incoming, outgoing, f"piece {number}" if number else "")
+        finish = channel.start(self.step, incoming, outgoing, f"{self.subject} piece {number}")
 
         def receive() -> None:
             finish()
@@ -177,7 +178,7 @@ class CompressedGossip(Gossip):
         """The copies of the stream whose turn it is."""
         offset = self.step - self._first_step
         self._turns[offset] += 1
-        parameters = zlib.crc32(repr(self._wire.columns).encode())
+        parameters = zlib.crc32(self.subject.encode())
         turn = f"{rows.shape[1]}:{offset}:{self._turns[offset]}"
         stream = f"{self.network.fingerprint}:{parameters:x}:{turn}"
         if stream not in self._tables:
@@ -192,13 +193,13 @@ class CompressedGossip(Gossip):
         table[self._places(self._own)] = (torch.cat(own) if isinstance(own, list) else own).to(
             table
         )
-        device, (sends, receives) = self._wire.device, self._ever
+        device, (sends, receives) = self._channel.device, self._ever
         outgoing = {rank: table[self._places(sent)].to(device) for rank, sent in sends.items()}
         incoming = {
             rank: table.new_empty(len(got), table.shape[1], device=device)
             for rank, got in receives.items()
         }
-        self._wire.exchange(self.step, incoming, outgoing, "copies")
+        self._channel.exchange(self.step, incoming, outgoing, "copies")
         for rank, got in receives.items():
             table[self._places(got)] = incoming[rank].to(table)
 
@@ -206,8 +207,8 @@ class CompressedGossip(Gossip):
         pieces = [min(PIECE, w - start) for w in self._widths for start in range(0, w, PIECE)]
         return [_quantizer(self.network.bits, width, rows.dtype) for width in pieces]
 
-    def _places(self, channels: np.ndarray) -> Index:
-        return _index(np.searchsorted(self._kept, channels))
+    def _places(self, ways: np.ndarray) -> Index:
+        return _index(np.searchsorted(self._kept, ways))
 
 
 def _correct(copies: Tensor, places: Index, quantizer: Quantizer, correction: Quantized) -> None:

@@ -29,6 +29,10 @@ class Gossip(Mixer):
         self.network, self.traffic = network, traffic
         self._prepared: dict[tuple[int, torch.dtype, torch.device], Round] = {}
         self.step = 0  # of the round under way
+        self.subject = ""
+
+    def begin(self, step: int, subject: str) -> None:
+        self.subject = subject
 
     def mix(self, step: int, rows: Tensor) -> Tensor:
         return self._round(step, rows).mix(rows)

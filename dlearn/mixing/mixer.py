@@ -45,10 +45,10 @@ class Mixer(ABC):
 
     # For a layer with a memory.
 
-    def begin(self, step: int) -> None:
-        """An algorithm is about to take this step."""
+    def begin(self, step: int, subject: str) -> None:
+        """An algorithm is about to take this step. Rows of another `subject` never meet its own."""
         if self.below:
-            self.below.begin(step)
+            self.below.begin(step, subject)
 
     def snapshot(self) -> dict[str, Any]:
         """What it remembers: tensors or lists, with an entry for each agent here. Not a copy."""

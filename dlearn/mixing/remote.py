@@ -13,9 +13,9 @@ from dlearn.mixing.gossip import Gossip, Round, count_messages
 from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.product import Product, product, representable
 from dlearn.mixing.routes import find_routes
-from dlearn.ranks.wire import Wire
 from dlearn.tensors import recycled
 from dlearn.topology.network import Network
+from dlearn.transport.channel import Channel
 
 
 class Plan(NamedTuple):
@@ -29,9 +29,9 @@ class Plan(NamedTuple):
 
 
 class RemoteGossip(Gossip):
-    def __init__(self, network: Network, traffic: Traffic, wire: Wire) -> None:
+    def __init__(self, network: Network, traffic: Traffic, channel: Channel) -> None:
         super().__init__(network, traffic)
-        self._wire, self._placement = wire, wire.placement
+        self._channel, self._placement = channel, channel.placement
         self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
 
     def _prepare(self, step: int, like: Tensor) -> Round:
@@ -43,7 +43,7 @@ class RemoteGossip(Gossip):
         own = ours[:, held.start : held.stop]
         received = ours[:, np.concatenate([np.zeros(0, int), *receives.values()])].sorted_indices()
         counts = [len(held), *map(len, receives.values())]
-        is_lone = max(counts) == 1 and like.device == self._wire.device
+        is_lone = max(counts) == 1 and like.device == self._channel.device
         plan = Plan(
             {rank: torch.from_numpy(agents - held.start) for rank, agents in sends.items()},
             {rank: len(agents) for rank, agents in receives.items()},
@@ -90,7 +90,7 @@ class RemoteGossip(Gossip):
         return inbox.to(rows.device)
 
     def _exchange(self, plan: Plan, rows: Tensor, inboxes: Sequence[Tensor]) -> None:
-        own, outgoing = rows.to(self._wire.device).contiguous(), {}
+        own, outgoing = rows.to(self._channel.device).contiguous(), {}
         for rank, chosen in plan.sends.items():
             if len(chosen) == len(own):
                 outgoing[rank] = own
@@ -98,10 +98,11 @@ class RemoteGossip(Gossip):
                 outbox = self._buffer(f"to {rank}", len(chosen), rows)
                 outgoing[rank] = torch.index_select(own, 0, chosen.to(own.device), out=outbox)
             self.traffic.wire_bytes += outgoing[rank].nbytes
-        self._wire.exchange(self.step, dict(zip(plan.receives, inboxes, strict=True)), outgoing)
+        incoming = dict(zip(plan.receives, inboxes, strict=True))
+        self._channel.exchange(self.step, incoming, outgoing, self.subject)
 
     def _buffer(self, name: str, height: int, like: Tensor) -> Tensor:
         shape, key = (height, like.shape[1]), (name, like.dtype)
         if key not in self._buffers or len(self._buffers[key]) < math.prod(shape):
-            self._buffers[key] = like.new_empty(math.prod(shape), device=self._wire.device)
+            self._buffers[key] = like.new_empty(math.prod(shape), device=self._channel.device)
         return self._buffers[key][: math.prod(shape)].view(shape)

@@ -13,8 +13,8 @@ class RepeatedRounds(Mixer):
     def __init__(self, below: Mixer, count: int) -> None:
         self.below, self._count = below, count
 
-    def begin(self, step: int) -> None:
-        self.below.begin(step * self._count)
+    def begin(self, step: int, subject: str) -> None:
+        self.below.begin(step * self._count, subject)
 
     def mix(self, step: int, rows: Tensor) -> Tensor:
         for turn in range(step * self._count, (step + 1) * self._count):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dlearn.ranks.placement import Placement
+from dlearn.transport.placement import Placement
 
 
 class Routes(NamedTuple):
@@ -19,7 +19,7 @@ def find_routes(matrix: sparse.csr_array, senders: np.ndarray, placement: Placem
     """`matrix` has a row per agent, and its column c weighs something that `senders[c]` holds."""
     readers, columns = matrix.nonzero()
     reading, writing = placement.owners(readers), placement.owners(senders[columns])
-    here = placement.ranks.rank
+    here = placement.transport.rank
 
     def by_rank(ranks: np.ndarray, chosen: np.ndarray) -> dict[int, np.ndarray]:
         others = np.unique(ranks[chosen]).tolist()

@@ -8,9 +8,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from dlearn.errors import InputError
-from dlearn.ranks import Ranks
-from dlearn.ranks.placement import Placement
 from dlearn.stack import AGENTS_MARK, find_stack
+from dlearn.transport import Processes, Transport, transport_of
+from dlearn.transport.placement import Placement
 
 Group = dict[str, Any]
 NAMES = "dlearn names"  # in an agent's group: those of its parameters, or None
@@ -60,7 +60,7 @@ def read_agents(params: Any) -> Agents:
     return Agents(len(entries), by_group, False, modules, container)
 
 
-def place(given: Agents, n: int, group: dist.ProcessGroup | None, timeout: float) -> Placement:
+def place(given: Agents, n: int, group: Processes, timeout: float) -> Placement:
     """Where this process's agents stand among the n of the job."""
     count = given.here
     if count == n and group is None:
@@ -70,22 +70,22 @@ def place(given: Agents, n: int, group: dist.ProcessGroup | None, timeout: float
         hint = " A ModuleList is read as a list of agents: for one model, pass its parameters()."
     if count > n:
         raise InputError(f"the topology has {n} agents, but params holds {count}.{hint}")
-    if not (dist.is_available() and dist.is_initialized()):
+    if not (isinstance(group, Transport) or (dist.is_available() and dist.is_initialized())):
         raise InputError(
             f"the topology has {n} agents, but params holds {count}. Pass a list with one model "
             "per agent, or an AgentStack; or start torch.distributed, so that other ranks hold "
             f"the rest.{hint}"
         )
     on_gpu = any(p.is_cuda for parts in given.groups for p in parts[0]["params"])
-    ranks = Ranks(group or dist.group.WORLD, on_gpu)
-    if group is None and ranks.device.type == "cuda":  # NCCL knows no timeout but its group's.
+    transport = transport_of(group or dist.group.WORLD, on_gpu)
+    if group is None and transport.device.type == "cuda":  # NCCL knows no timeout but its group's.
         own: Any = dist.new_group(timeout=timedelta(seconds=timeout))
-        ranks = Ranks(own, on_gpu)
-    ranks.agree({"the graph": f"{n} agents"})
-    counts = ranks.gather(count)
+        transport = transport_of(own, on_gpu)
+    transport.agree({"the graph": f"{n} agents"})
+    counts = transport.gather(count)
     if sum(counts) != n:
         raise InputError(f"the topology has {n} agents, but the ranks hold {counts}.{hint}")
-    return Placement(ranks, counts)
+    return Placement(transport, counts)
 
 
 def _entries(entries: list[Any]) -> list[list[Group]]:

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from dlearn.errors import InputError
 from dlearn.modules import filled_copy, named_tensors
-from dlearn.ranks.placement import Placement
 from dlearn.stack import find_stack
+from dlearn.transport.placement import Placement
 
 
 def average_model(models: Any, placement: Placement) -> nn.Module:
@@ -20,12 +20,12 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
         modules = list(models)
     else:  # With one agent here, a longer ModuleList can only be that agent's model.
         modules = [models] if isinstance(models, nn.Module) else list(models)
-    with placement.ranks.together():
+    with placement.transport.together():
         count = stack.n if stack else len(modules)
         if count != held:
             raise InputError(f"got {count} models for {held} agents")
     own = [named_tensors(module) for module in modules]
-    placement.ranks.agree({"the number of the model's tensors": len(own[0])})
+    placement.transport.agree({"the number of the model's tensors": len(own[0])})
     uneven = _uneven(own, stacked=stack is not None, placement=placement)
     stored = modules[0].state_dict().keys()
 
@@ -50,5 +50,5 @@ def _uneven(own: list[dict[str, Tensor]], stacked: bool, placement: Placement) -
         sorted({f"{list(one[name].shape[stacked:])} {one[name].dtype}" for one in own})
         for name in own[0]
     ]
-    by_tensor = zip(*placement.ranks.gather(forms), strict=True)
-    return {index for index, ranks in enumerate(by_tensor) if len(set().union(*ranks)) > 1}
+    by_tensor = zip(*placement.transport.gather(forms), strict=True)
+    return {index for index, transport in enumerate(by_tensor) if len(set().union(*transport)) > 1}

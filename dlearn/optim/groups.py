@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dlearn.engine.engine import Settings
 from dlearn.errors import InputError, check_number
 from dlearn.optim import agents, likeness
 from dlearn.optim.agents import NAMES, Agents, Group
-from dlearn.optim.engine import Settings
 from dlearn.optim.layout import Layout, Slot
-from dlearn.ranks.placement import Placement
 from dlearn.stepsize.given import read_steps
+from dlearn.transport.placement import Placement
 
 SHARED_OPTIONS = ("momentum", "weight_decay")
 OWN_KEYS = ("params", "lr", "lr_ratios")
@@ -37,8 +37,8 @@ class GroupReader:
 
     def read(self, given: Any, defaults: dict[str, Any], index: int) -> tuple[Group, list[Slot]]:
         """The group number `index`, and its slots. Every rank must call it."""
-        ranks = self.placement.ranks
-        with ranks.together():
+        transport = self.placement.transport
+        with transport.together():
             groups = self._per_agent(given, defaults)
             steps = self._own_steps(groups)
         shared = {name: groups[0][name] for name in defaults if name != "lr"}
@@ -49,7 +49,7 @@ class GroupReader:
             Slot(index, column, tuple(column[0].shape[self.stacked :]))
             for column in zip(*tensors, strict=True)
         ]
-        ranks.agree(
+        transport.agree(
             {
                 "the model's shapes": [list(slot.shape) for slot in slots],
                 "the model's dtypes": [str(slot.tensors[0].dtype) for slot in slots],
@@ -59,7 +59,7 @@ class GroupReader:
         )
         likeness.check_order([group.pop(NAMES) for group in groups], self.placement)
         joined = {**groups[0], **shared, "params": [p for own in tensors for p in own]}
-        all_steps = [step for own in ranks.gather(steps) for step in own]
+        all_steps = [step for own in transport.gather(steps) for step in own]
         set_steps(joined, torch.tensor(all_steps, dtype=torch.float64))
         return joined, slots
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from dlearn.errors import InputError
 from dlearn.optim.agents import Agents
 from dlearn.optim.layout import Slot
-from dlearn.ranks.placement import Placement
+from dlearn.transport.placement import Placement
 
 SAMPLE = 256  # entries of each parameter
 
@@ -28,7 +28,7 @@ def compare_agents(given: Agents, slots: Sequence[Slot], placement: Placement) -
 def check_order(names: Sequence[list[str] | None], placement: Placement) -> None:
     """Parameters are matched by position. `names` has each agent's here, where they are known."""
     distinct = dict.fromkeys(tuple(own) for own in names if own)
-    everyone = [own for part in placement.ranks.gather(list(distinct)) for own in part]
+    everyone = [own for part in placement.transport.gather(list(distinct)) for own in part]
     for other in everyone[1:]:
         if other != everyone[0] and sorted(other) == sorted(everyone[0]):
             first, second = next((a, b) for a, b in zip(everyone[0], other, strict=True) if a != b)
@@ -41,7 +41,7 @@ def check_order(names: Sequence[list[str] | None], placement: Placement) -> None
 def _warn_if_frozen_differ(frozen: Sequence[Sequence[Tensor]], placement: Placement) -> None:
     """`frozen` has, for each agent here, the parameters that nothing will ever mix."""
     own = {checksum(tensors) for tensors in frozen}
-    if len({one for part in placement.ranks.gather(list(own)) for one in part}) > 1:
+    if len({one for part in placement.transport.gather(list(own)) for one in part}) > 1:
         warnings.warn(
             "dlearn: the agents' frozen parameters differ, and frozen ones are never mixed. Unless "
             "that is meant, seed all ranks alike or load the same weights before you start.",
@@ -74,7 +74,7 @@ def _warn_if_layers_look_like_agents(params: nn.Module | None, placement: Placem
     dist = torch.distributed
     in_job = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
     is_model = type(params).forward is not nn.ModuleList.forward
-    if is_model or (in_job and placement.ranks.group is None):
+    if is_model or (in_job and placement.transport.handle is None):
         warnings.warn(
             f"dlearn: the {len(params)} entries of this ModuleList are taken for agents, and will "
             "be mixed with each other. If it is one model, pass model.parameters(); if they are "

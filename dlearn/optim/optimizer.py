@@ -4,31 +4,40 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 
+from dlearn.engine.algorithm import Algorithm
+from dlearn.engine.engine import Engine
 from dlearn.errors import InputError, check_number
-from dlearn.optim import agents, groups, likeness, local_step, survival
+from dlearn.optim import agents, groups, inner_optimizers, likeness, lost_ranks
 from dlearn.optim.agents import Group
-from dlearn.optim.algorithm import Algorithm
 from dlearn.optim.averaging import average_model
-from dlearn.optim.engine import Engine
 from dlearn.optim.layout import Layout
+from dlearn.optim.state_dict import StateDicts
 from dlearn.optim.stepper import Stepper
-from dlearn.optim.storing import Storage
-from dlearn.ranks.wire import DEFAULT_TIMEOUT, Wire
 from dlearn.stepsize.given import read_steps
 from dlearn.topology import Topology
+from dlearn.transport import Processes
+from dlearn.transport.channel import Channel
+from dlearn.transport.interface import DEFAULT_TIMEOUT
 
 # Torch wraps these two to hide them from its compiler, whose import would add seconds to each run.
 _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 _state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
+
+
+class _StepsTaken:
+    """The job's clock. A resumed run, or a site that comes back, takes it over."""
+
+    # Unlike a property, this lets a subclass keep an attribute of the same name.
+    def __get__(self, optimizer: Any, owner: type) -> Any:
+        return self if optimizer is None else optimizer.state["progress"].get("step", 0)
 
 
 class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
@@ -49,7 +58,26 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         process_group: by default, all the processes of `torch.distributed`.
         timeout: seconds to wait for a neighbour in another process.
         on_lost_rank: "continue" goes on without a rank that dies or stalls.
+
+    >>> import torch
+    >>> from dlearn import DecentralizedOptimizer, Topology
+    >>> class Averaging(DecentralizedOptimizer):
+    ...     def update(self, x, g, lr, state):
+    ...         return self.mix(x - lr * g)
+    >>> x = [torch.tensor(start, requires_grad=True) for start in (0.0, 4.0)]
+    >>> Averaging([[own] for own in x], Topology.ring(2), lr=0.1).step()
+    >>> [own.item() for own in x]
+    [2.0, 2.0]
     """
+
+    # The update as a value of its own, for a class that adds nothing to it. `solve` then needs no
+    # optimizer. A subclass may add anything, and so does not inherit it.
+    update_rule: ClassVar[type[Algorithm] | None] = None
+    steps_taken = _StepsTaken()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.update_rule = vars(cls).get("update_rule")
 
     def __init__(
         self,
@@ -61,7 +89,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         weight_decay: float | None = None,
         max_grad_norm: float | None = None,
         optimizer_class: type[torch.optim.Optimizer] | None = None,
-        process_group: dist.ProcessGroup | None = None,
+        process_group: Processes = None,
         timeout: float = DEFAULT_TIMEOUT,
         on_lost_rank: str = "raise",
         **options: Any,
@@ -76,31 +104,33 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         timeout = check_number("timeout", timeout, 1e-3, 1e6)
         given = agents.read_agents(params)
         placement = agents.place(given, topology.n, process_group, timeout)
-        engine = Engine(self, topology, Wire(placement, timeout))
-        survival.check_setting(on_lost_rank, engine)
-        self._survival: survival.Survival | None = None
+        engine = Engine(self, topology, Channel(placement, timeout))
+        lost_ranks.check_setting(on_lost_rank, engine)
+        self._ranks = lost_ranks.AllRanks(engine)
         name = getattr(optimizer_class, "__name__", None)
-        placement.ranks.agree({"the number of groups": len(given.groups), "optimizer_class": name})
-        with placement.ranks.together():
+        placement.transport.agree(
+            {"the number of groups": len(given.groups), "optimizer_class": name}
+        )
+        with placement.transport.together():
             steps = read_steps(lr, topology.n)
 
         largest, shared = steps.max().item(), {"momentum": momentum, "weight_decay": weight_decay}
-        self._local_optimizers = None
+        self._inner_optimizers = None
         if optimizer_class is None:
             defaults = {"lr": largest, **{key: value or 0.0 for key, value in shared.items()}}
         else:
             options.update({key: value for key, value in shared.items() if value is not None})
-            defaults = local_step.defaults_of(optimizer_class, largest, options)
-            self._local_optimizers = local_step.LocalOptimizers(
+            defaults = inner_optimizers.defaults_of(optimizer_class, largest, options)
+            self._inner_optimizers = inner_optimizers.InnerOptimizers(
                 optimizer_class, options, placement.held
             )
-        engine.local_step, engine.max_grad_norm = self._local_optimizers, max_grad_norm
+        engine.local_step, engine.max_grad_norm = self._inner_optimizers, max_grad_norm
         self.topology = topology
         self._group_reader = groups.GroupReader(
-            placement, given, steps, plain=self._local_optimizers is None
+            placement, given, steps, plain=self._inner_optimizers is None
         )
-        self._stepper = Stepper(engine, self._group_reader, self._local_optimizers)
-        self._state_storage = Storage(engine, self._group_reader, name)
+        self._stepper = Stepper(engine, self._group_reader, self._inner_optimizers)
+        self._state_dicts = StateDicts(engine, self._group_reader, name)
         torch.optim.Optimizer.__init__(
             self, [{"params": [], "agents": group} for group in given.groups], defaults
         )
@@ -111,13 +141,12 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         self._stepper.started_apart = likeness.compare_agents(
             given, self._group_reader.slots, placement
         )
-        if on_lost_rank == "continue" and placement.ranks.size > 1:
-            self._survival = survival.Survival(engine)
+        self._ranks = lost_ranks.policy(on_lost_rank, engine, self._stepper)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """GradScaler then always calls step(), so no rank skips a round of messages."""
-        return self._group_reader.placement.ranks.size > 1
+        return self._group_reader.placement.transport.size > 1
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step on every agent. A gradient that is None counts as zero.
@@ -150,7 +179,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     @property
     def lost_agents(self) -> list[int]:
         """Those that this run has gone on without, under `on_lost_rank="continue"`."""
-        return self._survival.lost_agents if self._survival else []
+        return self._ranks.lost_agents
 
     def consensus_error(self) -> float:
         """‖x − 1x̄ᵀ‖_F / ‖x‖_F over the trainable parameters. Every rank must call it."""
@@ -159,7 +188,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             return 0.0
         with torch.no_grad():
             x = layout.parameters()
-        return self._together(
+        return self._ranks.together(
             "consensus_error()", lambda: self._engine.placement.consensus_error(x)
         )
 
@@ -170,7 +199,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         largest value. `models` is the module, list or `AgentStack` that this process holds.
         """
         held = models if isinstance(models, nn.Module) else list(models)
-        return self._together(
+        return self._ranks.together(
             "average_model()", lambda: average_model(held, self._engine.placement)
         )
 
@@ -179,18 +208,16 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
         With several processes, every rank must call it at the same step.
         """
-        self._refuse_if_surviving(
-            "add_param_group", "Give all groups at the start, frozen if need be"
-        )
+        self._ranks.need_all("add_param_group", "Give all groups at the start, frozen if need be")
         if isinstance(param_group, dict) and "agents" in param_group:  # from the constructor
             param_group = param_group["agents"]
         joined, slots = self._group_reader.read(param_group, self.defaults, len(self.param_groups))
         self.check_steps(groups.steps_of(joined))
         _add_param_group(self, joined)
-        if self._local_optimizers:
-            self._local_optimizers.add_group(joined, slots)
+        if self._inner_optimizers:
+            self._inner_optimizers.add_group(joined, slots)
         self._group_reader.slots += slots
-        self._state_storage.consolidated = None
+        self._state_dicts.consolidated = None
         self._stepper.reset()
 
     def consolidate_state_dict(self, to: int = 0) -> None:
@@ -198,18 +225,15 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
         Until the next step, `state_dict()` there resumes every rank.
         """
-        if to not in range(self._group_reader.placement.ranks.size):
+        if to not in range(self._group_reader.placement.transport.size):
             raise InputError(f"to={to!r} is not a rank of this optimizer's process group")
         self.prepared_engine()
-        self._together("consolidate_state_dict()", lambda: self._state_storage.consolidate(to))
+        self._ranks.together("consolidate_state_dict()", lambda: self._state_dicts.consolidate(to))
 
     def state_dict(self) -> dict[str, Any]:
         self._engine.state = self.state
-        if self._survival:
-            with suppress(ConnectionError):  # Survivors that are cut apart may still save.
-                self._survival.catch_up()
-        self._state_storage.lost_agents = self.lost_agents
-        with self.register_state_dict_post_hook(self._state_storage.pack, prepend=True):
+        self._state_dicts.lost_agents = self._ranks.before_saving()
+        with self.register_state_dict_post_hook(self._state_dicts.pack, prepend=True):
             return _state_dict(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -217,27 +241,28 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
         def finish(_: torch.optim.Optimizer) -> None:
             self._engine.state = self.state
-            self._state_storage.finish_loading()
+            self._state_dicts.finish_loading()
             self._stepper.reset()
+            self._ranks.after_loading()
 
         with (
-            self.register_load_state_dict_pre_hook(self._state_storage.unpack),
+            self.register_load_state_dict_pre_hook(self._state_dicts.unpack),
             self.register_load_state_dict_post_hook(finish, prepend=True),
         ):
             super().load_state_dict(state_dict)
 
     def join_hook(self, **options: Any) -> JoinHook:
         """Under `Join`, a rank that is out of batches goes on mixing, with zero gradients."""
-        self._refuse_if_surviving("Join", "Give all ranks the same number of steps")
+        self._ranks.need_all("Join", "Give all ranks the same number of steps")
         return _StepWithoutData(lambda: self._step_all_agents(has_data=False))
 
     @property
     def join_device(self) -> torch.device:
-        return self._group_reader.placement.ranks.device
+        return self._group_reader.placement.transport.device
 
     @property
     def join_process_group(self) -> Any:
-        return self._group_reader.placement.ranks.group or dist.group.WORLD
+        return self._group_reader.placement.transport.handle or dist.group.WORLD
 
     def prepared_engine(self) -> Engine:
         """The engine, set to the parameter groups as they stand."""
@@ -252,9 +277,9 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             "_engine",
             "_group_reader",
             "_stepper",
-            "_state_storage",
-            "_local_optimizers",
-            "_survival",
+            "_state_dicts",
+            "_inner_optimizers",
+            "_ranks",
             "_join_config",
         )
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
@@ -273,26 +298,10 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
                 norms = g.new_zeros(len(g))
             if has_data:
                 Join.notify_join_context(self)
-            self._state_storage.consolidated = None
+            self._state_dicts.consolidated = None
             advance = partial(stepper.advance, self.param_groups, layout, g, norms)
             with torch.autocast(layout.device.type, enabled=False):
-                if self._survival:
-                    self._survival.step(advance)
-                else:
-                    advance()
-
-    def _together(self, name: str, call: Callable[[], Any]) -> Any:
-        if self._survival:
-            return self._survival.together(call)
-        # Collective calls would wait for the group's own timeout, so the ranks meet first.
-        self._engine.relay.reduce(0, torch.zeros(1), torch.add, name)
-        return call()
-
-    def _refuse_if_surviving(self, feature: str, remedy: str) -> None:
-        if self._survival:
-            raise InputError(
-                f'{feature} needs all ranks, unlike on_lost_rank="continue". {remedy}.'
-            )
+                self._ranks.step(advance)
 
     def _current_layout(self) -> Layout:
         self._engine.state = self.state  # A user may clear or replace it, to start afresh.

@@ -8,19 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dlearn.engine.audit import Audit
+from dlearn.engine.engine import Engine
+from dlearn.errors import InputError
 from dlearn.optim import groups, warm_up
 from dlearn.optim.agents import Group
-from dlearn.optim.audit import Audit
-from dlearn.optim.engine import Engine
+from dlearn.optim.inner_optimizers import InnerOptimizers
 from dlearn.optim.layout import Layout
-from dlearn.optim.local_step import LocalOptimizers
 
 
 class Stepper:
     """Keeps the engine in line with parameters and groups, which a user may change at any time."""
 
     def __init__(
-        self, engine: Engine, reader: groups.GroupReader, local: LocalOptimizers | None
+        self, engine: Engine, reader: groups.GroupReader, local: InnerOptimizers | None
     ) -> None:
         self._engine, self._reader, self._local = engine, reader, local
         self._layout: Layout | None = None
@@ -52,7 +53,7 @@ class Stepper:
                 return layout
             layout.adopt(engine.state, progress["active"], progress["widths"])
             progress.update(active=layout.active, widths=layout.widths)
-            engine.wire.columns = tuple(layout.active)
+            engine.subject = repr(tuple(layout.active))
             if self._local:
                 self._local.bind(layout)
             self._layout, self._options = layout, None
@@ -82,7 +83,7 @@ class Stepper:
         placement = self._reader.placement
         agent = placement.held[int(g.isfinite().all(dim=1).int().argmin())]
         remedy = "Check that agent's data, or lower lr."
-        if placement.ranks.size > 1:
+        if placement.transport.size > 1:
             remedy += " Its neighbours are waiting: to skip the batch, call zero_grad() and step()."
         raise FloatingPointError(
             f"agent {agent} has a non-finite gradient at step {self._engine.clock}; nothing was "
@@ -105,8 +106,21 @@ class Stepper:
         engine = self._engine
         self.prepare(param_groups, layout)
         self._audit.before_step(engine, g, norms)
-        if engine.algorithm.divides_by_max_lr:
-            lrs = [float(group["lr"]) for group in param_groups]
-            engine.wire.lrs_to_compare = lrs
-            warm_up.follow_schedule(engine, layout, lrs, self.started_apart)
-        layout.scatter(engine.advance(layout.parameters(), g))
+        if not engine.algorithm.divides_by_max_lr:
+            layout.scatter(engine.advance(layout.parameters(), g))
+            return
+        lrs, step = [float(group["lr"]) for group in param_groups], engine.clock
+        own = torch.tensor(lrs, dtype=torch.float64)
+        neighbours = engine.relay.swap(step, own, "lr")  # They travel beside the step's messages.
+        warm_up.follow_schedule(engine, layout, lrs, self.started_apart)
+        x = engine.advance(layout.parameters(), g)
+        transport = engine.placement.transport
+        for rank, other in neighbours().items():
+            if not other.allclose(own, rtol=1e-9, atol=0):
+                raise InputError(
+                    f"at step {step} {transport.name_of(transport.rank)} has lr {lrs} and "
+                    f"{transport.name_of(rank)} has {other.tolist()}, which would move this "
+                    "algorithm's limit. Step the same scheduler on all ranks, on a metric that "
+                    "they share; or use ATCDIGing."
+                )
+        layout.scatter(x)

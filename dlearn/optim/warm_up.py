@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import torch
 
-from dlearn.optim.engine import Engine
+from dlearn.engine.engine import Engine
 from dlearn.optim.layout import Layout
 
 MAX_GROWTH = 4

@@ -3,12 +3,12 @@
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.nn import functional
 
 from dlearn.errors import InputError
 from dlearn.problems.linear import Operator, Problem
+from dlearn.transport import Processes
 
 MAX_CLASSES = 10_000
 NOTICEABLE = 0.1  # of a class's share
@@ -29,7 +29,7 @@ class Classifier(Problem):
         *,
         l1: float = 0.0,
         penalize_intercept: bool = True,
-        process_group: dist.ProcessGroup | None = None,
+        process_group: Processes = None,
     ) -> None:
         self.penalize_intercept = bool(penalize_intercept)
         super().__init__(features, targets, l2, intercept, l1=l1, process_group=process_group)
@@ -54,7 +54,7 @@ class Classifier(Problem):
         )
 
     def _count_classes(self, labels: Tensor, classes: int) -> None:
-        counts = self.placement.ranks.sum(labels.bincount(minlength=classes)).cpu().double()
+        counts = self.placement.transport.sum(labels.bincount(minlength=classes)).cpu().double()
         self._shares = counts / counts.sum()
         if self.intercept and not self.penalize_intercept and counts.min() == 0:
             raise InputError(
@@ -69,7 +69,7 @@ class Logistic(Classifier):
     _steepest_loss = 0.25
 
     def _encode(self, targets: Tensor) -> Tensor:
-        seen = self.placement.ranks.gather(targets.unique()[:5].tolist())
+        seen = self.placement.transport.gather(targets.unique()[:5].tolist())
         labels = {label for own in seen for label in own}
         if not (labels <= {0, 1} or labels <= {-1, 1}):
             raise InputError(
@@ -98,14 +98,14 @@ class Softmax(Classifier):
     _steepest_loss = 0.5
 
     def _encode(self, targets: Tensor) -> Tensor:
-        with self.placement.ranks.together():
+        with self.placement.transport.together():
             wrong = targets[(targets != targets.round()) | (targets < 0) | (targets >= MAX_CLASSES)]
             if len(wrong):
                 raise InputError(
                     f"Softmax needs class numbers from 0 to {MAX_CLASSES - 1} as targets, "
                     f"got {wrong[0]:g}. Use Ridge for a quantity."
                 )
-        classes = max(int(self.placement.ranks.max(targets.max())) + 1, 2)
+        classes = max(int(self.placement.transport.max(targets.max())) + 1, 2)
         self._count_classes(targets.long(), classes)
         return functional.one_hot(targets.long(), classes).double()
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from dlearn.errors import InputError, check_count, check_number
 from dlearn.problems.lanczos import extremes, probe
 from dlearn.problems.objective import Objective, Operator
-from dlearn.ranks import Ranks
-from dlearn.ranks.placement import Placement
+from dlearn.transport import Processes, transport_of
+from dlearn.transport.placement import Placement
 
 PRODUCTS = 12  # for one look at the Hessians
 
@@ -45,22 +44,22 @@ class Custom(Objective):
         l2: float = 0.0,
         l1: float = 0.0,
         *,
-        process_group: dist.ProcessGroup | None = None,
+        process_group: Processes = None,
     ) -> None:
         self.l2, self.l1 = check_number("l2", l2), check_number("l1", l1)
         self.dimension, self._loss = check_count("dimension", dimension), loss
-        ranks = Ranks(process_group)
-        with ranks.together():
+        transport = transport_of(process_group)
+        with transport.together():
             given = [own if isinstance(own, tuple | list) else (own,) for own in data]
             if not given:
                 raise InputError("data must hold the arguments of at least one agent")
-        ranks.agree({"the problem": "Custom", "l2": l2, "l1": l1, "dimension": self.dimension})
-        self.placement = Placement(ranks, ranks.gather(len(given)))
+        transport.agree({"the problem": "Custom", "l2": l2, "l1": l1, "dimension": self.dimension})
+        self.placement = Placement(transport, transport.gather(len(given)))
         tensors = [one for own in given for one in own if isinstance(one, Tensor)]
         device = tensors[0].device if tensors else None
         self._origin = torch.zeros(self.dimension, dtype=torch.float64, device=device)
         self._data = [[_like(self._origin, one) for one in own] for own in given]
-        with ranks.together():
+        with transport.together():
             self._check_start()
         self.check(self.zeros())
 
@@ -112,11 +111,11 @@ class Custom(Objective):
     @torch.no_grad()
     def smooth_loss(self, w: Tensor) -> float:
         w = w.to(self._origin)
-        [total] = self.placement.ranks.totals(self._losses(self.everywhere(w)).sum().item())
+        [total] = self.placement.transport.totals(self._losses(self.everywhere(w)).sum().item())
         return math.inf if math.isnan(total) else total / self.n + self.l2 * w.dot(w).item() / 2
 
     def check(self, x: Tensor) -> None:
-        with self.placement.ranks.together():
+        with self.placement.transport.together():
             lowest, highest = self._eigenvalues(x)
             curves_down = lowest < -(torch.finfo(x.dtype).eps ** 0.4) * highest.abs()
             if curves_down.any():
@@ -129,10 +128,12 @@ class Custom(Objective):
     def to(self, device: torch.device, dtype: torch.dtype) -> Custom:
         if (device, dtype) == (self._origin.device, self._origin.dtype):
             return self
-        moved, origin = copy.copy(self), self._origin.to(device, dtype)
-        data = [[_like(origin, one) for one in own] for own in self._data]
-        vars(moved).update(_origin=origin, _data=data)
-        return moved
+        return copy.copy(self)._move(device, dtype)  # noqa: SLF001
+
+    def _move(self, device: torch.device, dtype: torch.dtype) -> Custom:
+        self._origin = self._origin.to(device, dtype)
+        self._data = [[_like(self._origin, one) for one in own] for own in self._data]
+        return self
 
     def _losses(self, x: Tensor) -> Tensor:
         losses = [self._loss(w, *own) for w, own in zip(x, self._data, strict=True)]

@@ -8,7 +8,6 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from dlearn.errors import InputError, check_number
@@ -16,9 +15,9 @@ from dlearn.problems import dense, shards
 from dlearn.problems.batch import Batch
 from dlearn.problems.objective import Objective, Operator
 from dlearn.problems.sparse import SparseBatch
-from dlearn.ranks import Ranks
-from dlearn.ranks.placement import Placement
 from dlearn.sparse import SparseRows
+from dlearn.transport import Processes, transport_of
+from dlearn.transport.placement import Placement
 
 
 class Problem(Objective):
@@ -46,18 +45,18 @@ class Problem(Objective):
         intercept: bool = True,
         *,
         l1: float = 0.0,
-        process_group: dist.ProcessGroup | None = None,
+        process_group: Processes = None,
     ) -> None:
         self.l2, self.l1 = check_number("l2", l2), check_number("l1", l1)
         self.intercept = bool(intercept)
-        ranks = Ranks(process_group)
-        with ranks.together():
+        transport = transport_of(process_group)
+        with transport.together():
             # A quadratic's dense rows are read once, into a Gram matrix.
             rows, values, sizes = shards.read_rows(features, targets, not self.quadratic)
         self._columns = rows.shape[1] + self.intercept
         if self._columns == 0:
             raise InputError("there is nothing to fit: no features and no intercept")
-        ranks.agree(
+        transport.agree(
             {
                 "the problem": type(self).__name__,
                 "l2": self.l2,
@@ -66,8 +65,8 @@ class Problem(Objective):
                 "columns": self._columns,
             }
         )
-        counts, row_counts = zip(*ranks.gather([len(sizes), len(rows)]), strict=True)
-        self.placement = Placement(ranks, counts)
+        counts, row_counts = zip(*transport.gather([len(sizes), len(rows)]), strict=True)
+        self.placement = Placement(transport, counts)
         self._scale = self.n / sum(row_counts)
         encoded = self._encode(values)
         self._outputs = encoded.shape[1]
@@ -118,7 +117,7 @@ class Problem(Objective):
         return self._by_batch(maps)
 
     def smooth_loss(self, w: Tensor) -> float:
-        [total] = self.placement.ranks.totals(self._total_loss(w))
+        [total] = self.placement.transport.totals(self._total_loss(w))
         return total * self._scale / self.n + self._penalties.dot(w * w).item() / 2
 
     def loss(self, w: Tensor) -> float:
@@ -128,13 +127,13 @@ class Problem(Objective):
         if (device, dtype) == (self._penalty.device, self._penalty.dtype):
             return self
         moved = copy.copy(self)
-        vars(moved).update(
-            L=self.L,  # found in full precision
-            _dtype=dtype,
-            _penalty=self._penalty.to(device, dtype),
-            _batches=[batch.to(device, dtype) for batch in self._batches],
-        )
-        return moved
+        moved.L = self.L  # found in full precision
+        return moved._move(device, dtype)  # noqa: SLF001
+
+    def _move(self, device: torch.device, dtype: torch.dtype) -> Self:
+        self._dtype, self._penalty = dtype, self._penalty.to(device, dtype)
+        self._batches = [batch.to(device, dtype) for batch in self._batches]
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own kernels: these point at this problem's memory."""

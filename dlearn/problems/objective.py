@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dlearn.problems.lasso import minimise_with_l1
 from dlearn.problems.optimum import Operator, minimise
-from dlearn.ranks.placement import Placement
+from dlearn.transport.placement import Placement
 
 
 class Objective(ABC):

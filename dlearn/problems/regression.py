@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.nn import functional
 
@@ -14,6 +13,7 @@ from dlearn.problems.curvature import gram
 from dlearn.problems.dense import DenseBatch
 from dlearn.problems.kernel import RowProduct
 from dlearn.problems.linear import Operator, Problem
+from dlearn.transport import Processes
 
 MAX_MOMENT_COLUMNS = 256
 
@@ -77,7 +77,7 @@ class Huber(Problem):
         *,
         threshold: float = 1.0,
         l1: float = 0.0,
-        process_group: dist.ProcessGroup | None = None,
+        process_group: Processes = None,
     ) -> None:
         self.threshold = check_number("threshold", threshold)
         if self.threshold == 0:

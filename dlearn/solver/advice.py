@@ -4,7 +4,7 @@ import logging
 import time
 from typing import Any
 
-from dlearn.optim import DGD, ATCDIGing
+from dlearn.engine.rules import DGD, ATCDIGing
 from dlearn.solver.run import ConvexRun
 from dlearn.topology import Topology
 
@@ -50,7 +50,7 @@ class SlowRunNotice:
 
     def __init__(self, run: ConvexRun, tol: float) -> None:
         self._run, self._began = run, time.monotonic()
-        is_due = tol > 0 and run.objective.placement.ranks.rank == 0
+        is_due = tol > 0 and run.objective.placement.transport.rank == 0
         self._remedy = faster_method(run) if is_due else None
 
     def check(self) -> None:

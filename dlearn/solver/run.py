@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dlearn.engine import stored_state
+from dlearn.engine.engine import Engine
+from dlearn.engine.stored_state import Rows
 from dlearn.errors import InputError, check_number
-from dlearn.optim import DecentralizedOptimizer, saved_state
-from dlearn.optim.engine import Engine
-from dlearn.optim.saved_state import Rows
+from dlearn.optim import DecentralizedOptimizer
 from dlearn.problems.objective import Objective
-from dlearn.ranks.wire import DEFAULT_TIMEOUT, Wire
 from dlearn.solver.monitor import Metrics, Monitor, Position
 from dlearn.solver.subclass import ThroughOptimizer
 from dlearn.stepsize.auto import AutoSteps
@@ -20,6 +20,8 @@ from dlearn.stepsize.momentum import Move
 from dlearn.stepsize.theorem import theorem_step
 from dlearn.stepsize.watchdog import Verdict
 from dlearn.topology import Topology
+from dlearn.transport.channel import Channel
+from dlearn.transport.interface import DEFAULT_TIMEOUT
 
 # The prefix of the saved rows that hold the point to which `lr="auto"` would go back.
 SOUND = "sound/"
@@ -43,7 +45,9 @@ class ConvexRun:
         device: torch.device | None = None,
         dtype: torch.dtype = torch.float64,
         timeout: float = DEFAULT_TIMEOUT,
+        options: dict[str, Any] | None = None,
     ) -> None:
+        """`options` are the algorithm's own keywords."""
         _check_match(problem, topology, algorithm)
         self._spread = Spread(lr_spread, lr_redraw, seed)
         tol = check_number("tol", tol)
@@ -63,12 +67,18 @@ class ConvexRun:
         self._base_steps = given
 
         self._driver: Engine | ThroughOptimizer
-        if algorithm.__module__.startswith("dlearn."):  # Ours use nothing of a torch optimizer.
-            update = algorithm.__new__(algorithm)
-            self.engine = self._driver = Engine(update, topology, Wire(problem.placement, timeout))
+        if algorithm.update_rule and not options:
+            channel = Channel(problem.placement, timeout)
+            self.engine = self._driver = Engine(algorithm.update_rule(), topology, channel)
         else:
             self._driver = ThroughOptimizer(
-                algorithm, topology, problem.placement, self.x, self.step_sizes, timeout
+                algorithm,
+                topology,
+                problem.placement,
+                self.x,
+                self.step_sizes,
+                timeout,
+                options or {},
             )
             self.engine = self._driver.engine
         if objective.l1:
@@ -135,7 +145,7 @@ class ConvexRun:
 
     def save(self) -> tuple[Rows, dict[str, Any]]:
         """The tensors with a row per agent here, and the rest, which all ranks share."""
-        rows, optimizer = saved_state.detach_rows(self._driver.state_dict())
+        rows, optimizer = stored_state.detach_rows(self._driver.state_dict())
         shared = {
             "step": self.step,
             "optimizer": optimizer,
@@ -152,7 +162,7 @@ class ConvexRun:
         }
         self.step, self._base_steps = shared["step"], shared["base_steps"]
         held = self.objective.placement.held
-        self._driver.load_state_dict(saved_state.attach_rows(rows, shared["optimizer"], held))
+        self._driver.load_state_dict(stored_state.attach_rows(rows, shared["optimizer"], held))
         self._apply_steps()
         self._monitor.load_state_dict(shared["monitor"], self.step)
         self.x = rows["x"]

@@ -110,9 +110,9 @@ def solve(
         columns = {name: [record[name] for record in records] for name in records[0]}
         return {**columns, "residual": [one.residual(problem.optimum()) for one in positions]}
 
-    status, ranks = run.status or "max_steps", problem.placement.ranks
+    status, transport = run.status or "max_steps", problem.placement.transport
     message = advice(run, status, lr, tol)
-    if message and ranks.rank == 0:
+    if message and transport.rank == 0:
         log.warning("%s", message)
     return Result(
         x=run.answer().clone(),
@@ -120,5 +120,5 @@ def solve(
         steps=run.step,
         gossip_rounds=run.engine.traffic.rounds,
         step_sizes=run.step_sizes.tolist(),
-        history=history if ranks.size == 1 else history(),  # All ranks must take part in it.
+        history=history if transport.size == 1 else history(),  # All ranks must take part in it.
     )

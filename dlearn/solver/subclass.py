@@ -7,9 +7,9 @@ from torch import Tensor
 
 from dlearn.optim import DecentralizedOptimizer
 from dlearn.optim.agents import Stacked
-from dlearn.ranks.placement import Placement
-from dlearn.ranks.wire import DEFAULT_TIMEOUT
 from dlearn.topology import Topology
+from dlearn.transport.interface import DEFAULT_TIMEOUT
+from dlearn.transport.placement import Placement
 
 
 class ThroughOptimizer:
@@ -23,15 +23,16 @@ class ThroughOptimizer:
         x: Tensor,
         steps: Tensor,
         timeout: float,
+        options: dict[str, Any],
     ) -> None:
         self._x = x.clone().requires_grad_()
-        # A subclass's constructor need not take a timeout that was never set.
-        options: dict[str, Any] = {} if timeout == DEFAULT_TIMEOUT else {"timeout": timeout}
+        if timeout != DEFAULT_TIMEOUT:  # A subclass's constructor need not take one.
+            options = {**options, "timeout": timeout}
         self._optimizer = algorithm(
             Stacked([self._x], len(x)),
             topology,
             steps,
-            process_group=placement.ranks.group,
+            process_group=placement.transport.handle,
             **options,
         )
         stock = inspect.unwrap(DecentralizedOptimizer.step)

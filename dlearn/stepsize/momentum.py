@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dlearn.ranks.placement import Placement
 from dlearn.stepsize.model import StepModel, snap
+from dlearn.transport.placement import Placement
 
 EVERY = 8  # steps between two looks
 # Too much momentum costs less than too little, and the estimate errs towards too little.
@@ -52,7 +52,9 @@ class Momentum:
         """
         placement = self._placement
         stride, lead = (move.answer - move.start).view(-1), (move.end - move.answer).view(-1)
-        if placement.ranks.totals(stride.dot(lead).item())[0] < 0:  # The momentum points uphill.
+        if (
+            placement.transport.totals(stride.dot(lead).item())[0] < 0
+        ):  # The momentum points uphill.
             self._restart = step
         if step > LATE and step % LONG_WAY:
             return

@@ -1,4 +1,4 @@
-"""Loading on several ranks. Each is a thread here, and they share only what `Ranks` carries."""
+"""Loading on several ranks. Each is a thread here, and they share only their messages."""
 
 import json
 import threading
@@ -11,11 +11,13 @@ import torch
 
 from dlearn.data import load
 from dlearn.errors import InputError
-from dlearn.ranks import Ranks
 from dlearn.sparse import SparseRows, dense_rows
+from dlearn.transport import Alone, Transport
 
 
-class ThreadRanks(Ranks):
+class ThreadRanks(Alone):
+    totals = Transport.totals
+
     def __init__(self, rank, board, barrier):
         self.rank, self.size, self.board, self.barrier = rank, len(board), board, barrier
         self.sent = []
@@ -40,7 +42,7 @@ def run_job(settings, partition=None, agents=None, nodes=None):
     with ThreadPoolExecutor(len(group)) as pool:
         jobs = [
             pool.submit(
-                load, data, split, agents=agents, task=None, seed=0, ranks=ranks, nodes=nodes
+                load, data, split, agents=agents, task=None, seed=0, transport=ranks, nodes=nodes
             )
             for data, ranks in zip(settings, group, strict=True)
         ]

@@ -15,8 +15,8 @@ from sparse_samples import WIDTH, libsvm, matrix, visits, write_all
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
 from dlearn.experiment.trainers import interface
-from dlearn.ranks import Ranks
 from dlearn.sparse import SparseRows, dense_rows
+from dlearn.transport import Alone
 
 # Computed by release 1, which held these rows dense. Its runs resume only while they match.
 RELEASE_1 = {
@@ -180,5 +180,5 @@ def test_the_test_metric(load_data, write_file, monkeypatch, linear):
         assert isinstance(rows, SparseRows) if linear else rows.numel() <= 7 * WIDTH
         return rows @ weights
 
-    metric = interface.test_metric([predict], data, Ranks(), linear)
+    metric = interface.test_metric([predict], data, Alone(), linear)
     assert metric == {"test_accuracy": pytest.approx(right.double().mean().item())}

@@ -9,9 +9,9 @@ from support import ALGORITHMS, EXACT, assert_near, networks, steps_for, support
 from dlearn import DGD, EXTRA, NIDS, ATCDIGing, DIGing, PushDIGing, Topology, solve
 from dlearn.mixing import Traffic, build_mixer
 from dlearn.problems import Ridge
-from dlearn.ranks.placement import Placement
-from dlearn.ranks.wire import Wire
 from dlearn.solver.run import ConvexRun
+from dlearn.transport.channel import Channel
+from dlearn.transport.placement import Placement
 
 N = 6
 NETWORKS = networks(N)
@@ -62,7 +62,9 @@ def test_one_two_and_sparsely_mixed_agents(algorithm, n):
 def test_every_kernel_is_the_matrix_product(n, width, dtype):
     rows = torch.randn(width, n, dtype=dtype, generator=torch.Generator().manual_seed(0)).T
     for kind, topology in networks(n).items():
-        mixed = build_mixer(topology.network, Traffic(), Wire(Placement.alone(n), 1)).mix(3, rows)
+        mixed = build_mixer(topology.network, Traffic(), Channel(Placement.alone(n), 1)).mix(
+            3, rows
+        )
         assert mixed.dtype == dtype, kind
         assert_near(mixed, topology.matrix(3) @ rows.double(), 1000 * torch.finfo(dtype).eps)
 

@@ -20,7 +20,7 @@ from dlearn import (
     FastNIDS,
     Topology,
 )
-from dlearn.ranks.group import sends_from_gpu
+from dlearn.transport.torch_group import sends_from_gpu
 
 RING = Topology.ring(4)
 every_exact = pytest.mark.parametrize("algorithm", [*EXACT, FastATCDIGing, FastNIDS])

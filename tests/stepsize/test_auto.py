@@ -13,8 +13,8 @@ from support import ALGORITHMS, assert_near, finish, networks, supported
 from dlearn import DGD, EXTRA, ATCDIGing, DecentralizedOptimizer, PushDIGing, Topology, solve
 from dlearn.errors import InputError
 from dlearn.problems import Huber, Logistic, Ridge, Softmax
-from dlearn.ranks import Ranks
 from dlearn.solver.run import ConvexRun
+from dlearn.transport import transport_of
 
 
 class Reckless(DecentralizedOptimizer):
@@ -238,7 +238,7 @@ JOBS = [
 
 
 def job(kind, algorithm, network, group=None):
-    held = Ranks(group).block(7)
+    held = transport_of(group).block(7)
     problem = kind(*(part[held] for part in shards(kind, 7)), l2=0.05, process_group=group)
     return start(problem, networks(7)[network], algorithm, tol=0)
 

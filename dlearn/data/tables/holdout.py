@@ -29,7 +29,7 @@ def read_test_file(
     request: Request, files: Files, roles: Roles, schema: Schema, text_target: bool, as_sparse: bool
 ) -> HeldOut:
     path, private = locate_test_file(request, files)
-    with request.ranks.together():
+    with request.transport.together():
         text = [column.name for column in schema.columns if column.categories is not None]
         if text_target:
             text.append(roles.target)

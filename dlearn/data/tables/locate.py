@@ -30,26 +30,26 @@ class Files:
 
 
 def locate(request: Request) -> Files:
-    setting, ranks = request.data.get("path"), request.ranks
-    with ranks.together():
+    setting, transport = request.data.get("path"), request.transport
+    with transport.together():
         if not setting:
             raise InputError("data=file needs data.path: a file, or a folder with one per agent")
         listed = not isinstance(setting, str | Path | int)
-        paths = [_for_rank(path, ranks.rank) for path in (setting if listed else [setting])]
+        paths = [_for_rank(path, transport.rank) for path in (setting if listed else [setting])]
         if not listed and not paths[0].exists():
             raise InputError(f"data.path: there is no file or folder {paths[0].absolute()}")
         per_agent = listed or paths[0].is_dir()
         if per_agent and not listed:
             paths = _list_folder(paths[0])
         own = "{rank}" in str(setting)
-        digest = None if per_agent or own or ranks.size == 1 else _digest(paths[0])
-    ranks.agree({"whether data.path is one file": not per_agent, "{rank} in data.path": own})
+        digest = None if per_agent or own or transport.size == 1 else _digest(paths[0])
+    transport.agree({"whether data.path is one file": not per_agent, "{rank} in data.path": own})
     if per_agent:
         return _one_per_agent(request, paths)
     if digest is None:
-        return Files(paths, private=ranks.size > 1)
-    digests = ranks.gather(digest)
-    if len(set(digests)) not in (1, ranks.size):
+        return Files(paths, private=transport.size > 1)
+    digests = transport.gather(digest)
+    if len(set(digests)) not in (1, transport.size):
         raise InputError(
             f"{paths[0]} is the same on some ranks and differs on others: give all the same "
             "file, or give each its own with {rank} in data.path"
@@ -62,11 +62,11 @@ def locate(request: Request) -> Files:
 
 def locate_test_file(request: Request, training: Files) -> tuple[Path, bool]:
     """The file that `data.test_path` names, and whether each rank has its own."""
-    setting, ranks = request.data["test_path"], request.ranks
-    with ranks.together():
+    setting, transport = request.data["test_path"], request.transport
+    with transport.together():
         if not isinstance(setting, str | Path | int):
             raise InputError("data.test_path takes one file: put all test rows in it")
-        path = _for_rank(setting, ranks.rank)
+        path = _for_rank(setting, transport.rank)
         if path.is_dir():
             raise InputError(f"data.test_path: {path} is a folder: put all test rows in one file")
         if not path.exists():
@@ -77,8 +77,8 @@ def locate_test_file(request: Request, training: Files) -> tuple[Path, bool]:
                 "files in data.path, or move the test file out of their folder"
             )
         own = "{rank}" in str(setting)
-        digest = None if own or ranks.size == 1 else _digest(path)
-    if len(set(ranks.gather(digest))) > 1:
+        digest = None if own or transport.size == 1 else _digest(path)
+    if len(set(transport.gather(digest))) > 1:
         raise InputError(
             f"data.test_path: {path} differs between the ranks: give all the same file, or give "
             "each its own with {rank} in data.test_path"
@@ -88,7 +88,7 @@ def locate_test_file(request: Request, training: Files) -> tuple[Path, bool]:
 
 def share_out(request: Request, own: list[str]) -> tuple[list[str], range]:
     """All agents' names and this rank's range, where each rank brings agents of its own."""
-    by_rank = request.ranks.gather(line_up(own, None))
+    by_rank = request.transport.gather(line_up(own, None))
     names = [name for part in by_rank for name in part]
     if repeated := _repeated(names):
         raise InputError(
@@ -105,7 +105,7 @@ def share_out(request: Request, own: list[str]) -> tuple[list[str], range]:
                 f"graph's order, which is {listing(names)}: renumber the ranks or the nodes"
             )
         blocks.append(block)
-    return names, blocks[request.ranks.rank + 1]
+    return names, blocks[request.transport.rank + 1]
 
 
 def _for_rank(setting: object, rank: int) -> Path:
@@ -113,18 +113,18 @@ def _for_rank(setting: object, rank: int) -> Path:
 
 
 def _one_per_agent(request: Request, paths: list[Path]) -> Files:
-    ranks = request.ranks
-    with ranks.together():
+    transport = request.transport
+    with transport.together():
         if request.partition["name"] != "iid":
             raise InputError(
                 f"data.path has a file per agent, so partition={request.partition['name']} "
                 "cannot apply: leave partition unset, or put all rows in one file"
             )
         by_name = dict(zip(_agent_names(paths), paths, strict=True))
-    listings = ranks.gather(sorted(by_name))
+    listings = transport.gather(sorted(by_name))
     if all(listed == listings[0] for listed in listings):
         names = line_up(by_name, request.nodes)
-        held = ranks.block(request.count_agents(len(names)))
+        held = transport.block(request.count_agents(len(names)))
     else:
         names, held = share_out(request, list(by_name))
     return Files([by_name[names[agent]] for agent in held], True, names, held)

@@ -12,7 +12,7 @@ from dlearn.data.limits import MAX_FEATURES, check_size, check_sparse_size
 from dlearn.data.preprocessing import Column
 from dlearn.data.tables.block import Block
 from dlearn.data.tables.encode import Values
-from dlearn.ranks import Ranks
+from dlearn.transport import Transport
 
 # With fewer values than this, or a larger share of nonzeros, dense products are about as fast.
 MIN_SPARSE_VALUES = 100_000
@@ -34,7 +34,7 @@ class Encoder:
             self._starts[column.name] = self._width
             self._width += 1 if column.categories is None else len(column.categories)
 
-    def suits_sparse(self, peers: Ranks) -> bool:
+    def suits_sparse(self, peers: Transport) -> bool:
         """Whether sparse rows pay. All peers come to the same answer."""
         if not self._blocks and not self._categories:
             return False

@@ -11,7 +11,7 @@ from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
 from dlearn.files.names import name_key
 from dlearn.files.output import listing
-from dlearn.ranks import Ranks
+from dlearn.transport import Transport
 
 
 @dataclass
@@ -42,7 +42,7 @@ def expected_names(request: Request) -> tuple[list[str], list[str]]:
     return target + agent, categorical + agent
 
 
-def assign_roles(request: Request, tables: list[Table], peers: Ranks) -> Roles:
+def assign_roles(request: Request, tables: list[Table], peers: Transport) -> Roles:
     found = _gather_headers(tables, peers)
     natural_target = peers.gather(tables[0].target)[0]
     spans = [header.numbered for header in found if header.numbered] or [range(0)]
@@ -97,7 +97,7 @@ def assign_roles(request: Request, tables: list[Table], peers: Ranks) -> Roles:
     return Roles(features, targets[0], agent, categorical, numbered, span, excluded | set(agents))
 
 
-def _gather_headers(tables: list[Table], peers: Ranks) -> list[_Header]:
+def _gather_headers(tables: list[Table], peers: Transport) -> list[_Header]:
     """The different headers on all peers, in the order of the files."""
     own = dict.fromkeys(
         _Header(tuple(table.names), table.numbered, table.open_ended, str(table.path))

@@ -28,7 +28,7 @@ from dlearn.data.tables.table import Options, Table
 from dlearn.data.tables.target import read_target, shared_labels
 from dlearn.errors import InputError
 from dlearn.files.output import listing
-from dlearn.ranks import Ranks
+from dlearn.transport import Alone, Transport
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +40,8 @@ def read_files(request: Request) -> Samples:
     if policy not in POLICIES:
         raise InputError(f"data.missing must be error, drop or impute, got {policy!r}")
     files = locate(request)
-    peers = request.ranks if files.private else Ranks()
-    with request.ranks.together():
+    peers = request.transport if files.private else Alone()
+    with request.transport.together():
         tables = _read_tables(request, files)
     roles = assign_roles(request, tables, peers)
     is_text = _find_text_columns(tables, roles, peers)
@@ -99,7 +99,7 @@ def _read_tables(request: Request, files: Files) -> list[Table]:
     return tables
 
 
-def _find_text_columns(tables: list[Table], roles: Roles, peers: Ranks) -> dict[str, bool]:
+def _find_text_columns(tables: list[Table], roles: Roles, peers: Transport) -> dict[str, bool]:
     """For the ordinary features and then the target, whether words outnumber numbers."""
     numbered = set(roles.numbered)
     names = [name for name in [*roles.features, roles.target] if name not in numbered]
@@ -122,7 +122,9 @@ def _agent_column(tables: list[Table], files: Files, roles: Roles) -> Values | N
     return None if roles.agent is None else Values.text(tables, roles.agent, literal=True)
 
 
-def _describe_columns(features: list[Values | Block], roles: Roles, peers: Ranks) -> list[Column]:
+def _describe_columns(
+    features: list[Values | Block], roles: Roles, peers: Transport
+) -> list[Column]:
     categories = {}
     for part in features:
         if isinstance(part, Block):
@@ -139,12 +141,12 @@ def _describe_columns(features: list[Values | Block], roles: Roles, peers: Ranks
 
 
 def _find_agents(
-    request: Request, files: Files, agent: Values | None, peers: Ranks
+    request: Request, files: Files, agent: Values | None, peers: Transport
 ) -> tuple[int, list[str] | None, range | None]:
     """The number of agents, their names, and this rank's agents if the rows are theirs alone."""
     if agent is None:
         count = request.count_agents()
-        return count, None, request.ranks.block(count) if files.private else None
+        return count, None, request.transport.block(count) if files.private else None
     names, held = files.agent_names, files.held
     if names is None and files.private:
         names, held = share_out(request, agent.labels_in_use())

@@ -11,7 +11,7 @@ from dlearn.data.tables.encode import Values
 from dlearn.errors import InputError
 from dlearn.files.names import natural_order, near_misses
 from dlearn.files.output import listing
-from dlearn.ranks import Ranks
+from dlearn.transport import Transport
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ FEW_CLASSES = 20  # whole numbers with no more values than this are taken for cl
 
 
 def read_target(
-    target: Values, task: Task | None, peers: Ranks
+    target: Values, task: Task | None, peers: Transport
 ) -> tuple[np.ndarray, list[str] | None]:
     """The targets, and the names of their classes if they have any."""
     name = f"the target {target.name!r}"
@@ -52,7 +52,7 @@ def read_target(
     return targets.astype(np.int64), classes
 
 
-def shared_labels(column: Values, peers: Ranks, limit: int, remedy: str) -> list[str]:
+def shared_labels(column: Values, peers: Transport, limit: int, remedy: str) -> list[str]:
     """The labels that occur in a text column on any rank, in order."""
     own = column.labels_in_use()
     parts = peers.gather(own if len(own) <= limit else None)
@@ -70,7 +70,7 @@ def shared_labels(column: Values, peers: Ranks, limit: int, remedy: str) -> list
     return natural_order(labels)
 
 
-def _levels(values: np.ndarray, task: Task | None, peers: Ranks) -> list[float] | None:
+def _levels(values: np.ndarray, task: Task | None, peers: Transport) -> list[float] | None:
     """The distinct values, if they can be classes."""
     distinct = np.unique(values)
     counts = peers.gather([len(values), len(distinct), bool((distinct % 1 == 0).all())])

@@ -5,47 +5,47 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from dlearn.engine.stored_state import Rows, cut, joined
 from dlearn.errors import InputError
 from dlearn.experiment.folder import storage
 from dlearn.experiment.folder.location import SUMMARY
-from dlearn.optim.saved_state import Rows, cut, joined
-from dlearn.ranks import Ranks
 from dlearn.tensors import from_bytes, to_bytes
+from dlearn.transport import Transport
 
 log = logging.getLogger(__name__)
 
 LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 
 
-def save(folder: Path, rows: Rows, shared: dict[str, Any], ranks: Ranks) -> None:
+def save(folder: Path, rows: Rows, shared: dict[str, Any], transport: Transport) -> None:
     """Rank 0 writes once it has every rank's rows, so a checkpoint is never partial."""
-    if ranks.size > 1:
-        parts = [from_bytes(part) for part in ranks.collect(_packed(rows, slice(None)))]
+    if transport.size > 1:
+        parts = [from_bytes(part) for part in transport.collect(_packed(rows, slice(None)))]
         rows = joined(parts) if parts else {}
-    with ranks.together():
-        if ranks.rank == 0:
+    with transport.together():
+        if transport.rank == 0:
             content = {"version": storage.VERSION, "rows": rows, "shared": shared}
             storage.write_tensors(folder / LATEST, content, previous=folder / PREVIOUS)
 
 
 def load(
-    folder: Path, fit: Callable[[dict[str, Any]], dict[str, Any]], held: range, ranks: Ranks
+    folder: Path, fit: Callable[[dict[str, Any]], dict[str, Any]], held: range, transport: Transport
 ) -> tuple[Rows, dict[str, Any]] | None:
     """This rank's rows and the shared state; None if the run ended before its first checkpoint.
 
     On rank 0, `fit` makes the content fit this run, or refuses it.
     """
-    with ranks.together():
-        content = _read(folder) if ranks.rank == 0 else None
+    with transport.together():
+        content = _read(folder) if transport.rank == 0 else None
         content = content and fit(content)
-    if not ranks.gather(content is not None)[0]:
+    if not transport.gather(content is not None)[0]:
         return None
-    if content and ranks.size == 1:
+    if content and transport.size == 1:
         return content["rows"], content["shared"]
-    blocks = ranks.gather([held.start, held.stop])
+    blocks = transport.gather([held.start, held.stop])
     rows = [_packed(content["rows"], slice(*block)) for block in blocks] if content else []
-    shared = [to_bytes(content["shared"])] * ranks.size if content else []
-    return from_bytes(ranks.deal(rows)), from_bytes(ranks.deal(shared))
+    shared = [to_bytes(content["shared"])] * transport.size if content else []
+    return from_bytes(transport.deal(rows)), from_bytes(transport.deal(shared))
 
 
 def _packed(rows: Rows, block: slice) -> bytes:

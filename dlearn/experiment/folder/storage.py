@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import torch
 
+from dlearn import __version__
 from dlearn.errors import InputError, is_out_of_memory
 
 VERSION = 2  # Version 1 differs only in the settings and the state that it lacks.
@@ -57,7 +58,9 @@ def unwritable(path: Path, error: OSError) -> OSError:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    text = json.dumps(_finite({"version": VERSION, **content}), indent=1, allow_nan=False)
+    text = json.dumps(
+        _finite({"version": VERSION, "dlearn": __version__, **content}), indent=1, allow_nan=False
+    )
     write_bytes(path, f"{text}\n".encode())
 
 

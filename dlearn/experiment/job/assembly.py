@@ -13,8 +13,8 @@ from dlearn.experiment.settings.topologies import TopologyPlan
 from dlearn.experiment.trainers.convex import PROBLEMS, ConvexTrainer
 from dlearn.experiment.trainers.interface import Trainer
 from dlearn.experiment.trainers.neural import NeuralTrainer
-from dlearn.ranks import Ranks
 from dlearn.topology import Topology
+from dlearn.transport import Transport
 
 TASKS: dict[str, Task] = {
     "ridge": "regression",
@@ -27,7 +27,7 @@ TASKS: dict[str, Task] = {
 @dataclass
 class Setup:
     config: Config
-    ranks: Ranks
+    transport: Transport
     data: Dataset
     topology: Topology
     trainer: Trainer
@@ -43,15 +43,15 @@ class Setup:
 
     def with_settings(self, config: Config, device: torch.device) -> "Setup":
         """A new trainer on the same data and graph."""
-        trainer = _trainer(config, self.data, self.topology, self.ranks, device)
+        trainer = _trainer(config, self.data, self.topology, self.transport, device)
         return replace(self, config=config, trainer=trainer)
 
 
-def set_up(config: Config, ranks: Ranks, device: torch.device) -> Setup:
+def set_up(config: Config, transport: Transport, device: torch.device) -> Setup:
     name = config["problem"]["name"]
     if name not in (*PROBLEMS, "auto", "mlp", "cnn", "custom"):
         raise InputError(f"there is no problem named {name!r}: see --help")
-    with ranks.together():
+    with transport.together():
         plan = TopologyPlan(config["topology"])
     data = load(
         config["data"],
@@ -59,22 +59,24 @@ def set_up(config: Config, ranks: Ranks, device: torch.device) -> Setup:
         agents=config["agents"],
         task=TASKS.get(name),
         seed=config["seed"],
-        ranks=ranks,
+        transport=transport,
         nodes=plan.nodes,
     )
-    with ranks.together():
+    with transport.together():
         topology = plan.build(data.agents)
-    return Setup(config, ranks, data, topology, _trainer(config, data, topology, ranks, device))
+    return Setup(
+        config, transport, data, topology, _trainer(config, data, topology, transport, device)
+    )
 
 
 def _trainer(
-    config: Config, data: Dataset, topology: Topology, ranks: Ranks, device: torch.device
+    config: Config, data: Dataset, topology: Topology, transport: Transport, device: torch.device
 ) -> Trainer:
     problem = config["problem"]
     if problem["name"] == "auto":
         problem = _suited(problem, data)
     build = ConvexTrainer if problem["name"] in PROBLEMS else NeuralTrainer
-    return build({**config, "problem": problem}, data, topology, ranks, device)
+    return build({**config, "problem": problem}, data, topology, transport, device)
 
 
 def _suited(settings: Config, data: Dataset) -> Config:

@@ -9,7 +9,7 @@ from dlearn.data import Dataset, Preprocessing
 from dlearn.errors import InputError
 from dlearn.experiment.folder import storage
 from dlearn.experiment.folder.location import SUMMARY
-from dlearn.ranks.placement import Placement
+from dlearn.transport.placement import Placement
 
 # What may differ from the checkpoint's identity.
 MAY_CHANGE = ("data fingerprint", "graph fingerprint", "agents", "lr")

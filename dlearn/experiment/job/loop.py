@@ -35,7 +35,9 @@ class Loop:
 
     def resume(self, folder: Path) -> None:
         setup, trainer = self._setup, self._trainer
-        loaded = checkpoint.load(folder, partial(self._fit, folder), setup.data.held, setup.ranks)
+        loaded = checkpoint.load(
+            folder, partial(self._fit, folder), setup.data.held, setup.transport
+        )
         if loaded is None:
             return
         rows, shared = loaded
@@ -82,7 +84,7 @@ class Loop:
 
                 # Every rank must take the same decisions, so they follow the slowest clock.
                 own = torch.tensor([max(signals), time.monotonic() - began], dtype=torch.float64)
-                caught, seconds = self._setup.ranks.max(own).tolist()
+                caught, seconds = self._setup.transport.max(own).tolist()
                 self.signal, self.seconds = int(caught), self.seconds + seconds
                 speed = (trainer.step - first) / max(seconds, 1e-6)
                 stride, unsaved = max(int(STRETCH_SECONDS * speed), 1), unsaved + seconds
@@ -146,7 +148,7 @@ class Loop:
             "agent_names": setup.data.agent_names,
             "agent_changes": self.agent_changes,
         }
-        checkpoint.save(folder, rows, shared, setup.ranks)
+        checkpoint.save(folder, rows, shared, setup.transport)
         self._saved_step = trainer.step
 
 

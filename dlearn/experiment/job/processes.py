@@ -11,7 +11,8 @@ import torch
 import torch.distributed as dist
 
 from dlearn.errors import InputError
-from dlearn.ranks import Ranks
+from dlearn.transport import Alone, Transport, transport_of
+from dlearn.transport.torch_group import TorchGroup
 
 # Processes start at different times, so joining may take longer than a message does.
 MIN_JOIN_SECONDS = 120
@@ -29,10 +30,10 @@ def pick_device(name: str) -> torch.device:
     return device
 
 
-def join(timeout: float) -> Ranks:
+def join(timeout: float) -> Transport:
     """Over gloo, since only rank 0 can read which device a resumed run uses."""
     if _processes() == 1:
-        return Ranks()
+        return Alone()
     if not dist.is_initialized():
         patience = timedelta(seconds=max(timeout, MIN_JOIN_SECONDS))
         try:
@@ -47,19 +48,19 @@ def join(timeout: float) -> Ranks:
         except (RuntimeError, ValueError) as error:
             raise ConnectionError(f"the processes could not all join: {error}") from error
         atexit.register(dist.destroy_process_group)
-    return Ranks(dist.group.WORLD)
+    return transport_of(dist.group.WORLD)
 
 
-def working_group(device: torch.device, timeout: float) -> Ranks:
+def working_group(everyone: Transport, device: torch.device, timeout: float) -> Transport:
     """The same processes, with the backend for this device."""
-    if _processes() == 1:
-        return Ranks()
+    if everyone.size == 1:
+        return everyone
     if device.type == "cuda":
         torch.cuda.set_device(device)
     backend = "nccl" if device.type == "cuda" else "gloo"
     group = dist.new_group(timeout=timedelta(seconds=timeout), backend=backend)
     assert isinstance(group, dist.ProcessGroup)
-    return Ranks(group)
+    return TorchGroup(group, device.type == "cuda", everyone.usage)
 
 
 def launch_id() -> str | None:

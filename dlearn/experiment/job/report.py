@@ -17,12 +17,12 @@ from dlearn.files.output import listing
 
 def opening(setup: Setup, loop: Loop) -> str:
     data, topology, trainer = setup.data, setup.topology, setup.trainer
-    counts = setup.ranks.gather([len(data.targets), len(data.test_targets)])
+    counts = setup.transport.gather([len(data.targets), len(data.test_targets)])
     train, test = map(sum, zip(*counts, strict=True))
     (low, high), lr = trainer.step_sizes.aminmax(), setup.config["lr"]
     steps = f"step {low:.3g}" if low == high else f"steps from {low:.3g} to {high:.3g}"
     split = "as given" if data.agent_names else setup.config["partition"]["name"]
-    processes = f" in {setup.ranks.size} processes" if setup.ranks.size > 1 else ""
+    processes = f" in {setup.transport.size} processes" if setup.transport.size > 1 else ""
     local_step = " with AdamW" if setup.config["optimizer"] == "adamw" else ""
     lines = {
         "Data": f"{setup.config['data']['name']}, {train:,} training and {test:,} test rows, "
@@ -62,8 +62,8 @@ def summarise(setup: Setup, loop: Loop, status: str) -> dict[str, Any]:
         "feature_names": data.feature_names,
         "class_names": data.classes,
     }
-    if setup.ranks.size > 1:
-        summary["bytes_sent_by_rank"] = setup.ranks.gather(trainer.engine.traffic.wire_bytes)
+    if setup.transport.size > 1:
+        summary["bytes_sent_by_rank"] = setup.transport.gather(trainer.engine.traffic.wire_bytes)
     return summary
 
 

@@ -41,21 +41,22 @@ def run_job(config: Config, typed: list[str], target: Path, by_default: bool) ->
         earlier, config = Path(found["folder"]), settings.resumed(found["config"], config, typed)
     with everyone.together():
         device = processes.pick_device(config["device"])
-    ranks = processes.working_group(device, config["timeout"])  # with a resumed run's own settings
+    # Only now are a resumed run's own device and timeout known.
+    transport = processes.working_group(everyone, device, config["timeout"])
     rivals = _rivals(config)
 
     destination = earlier if by_default else target
-    setup = set_up(config, ranks, device)
+    setup = set_up(config, transport, device)
     code, run_folder = _train(setup, destination, target, earlier)
     for name, rival in rivals.items():
         place = run_folder / name
-        status = ranks.gather(location.status(place) if ranks.rank == 0 else None)[0]
+        status = transport.gather(location.status(place) if transport.rank == 0 else None)[0]
         if code <= 128 and status != "diverged":
             log.info("")
             setup = setup.with_settings(rival, device)
             outcome, _ = _train(setup, place, target, place if status else None)
             code = max(code, outcome)
-    if rivals and ranks.rank == 0:
+    if rivals and transport.rank == 0:
         runs = compare.read_runs([run_folder])
         log.info("\n%s", compare.write_comparison(runs, run_folder))
     return code
@@ -97,17 +98,17 @@ def _train(
     setup: Setup, destination: Path | None, parent: Path, earlier: Path | None
 ) -> tuple[int, Path]:
     """Only rank 0 touches the disk. Without a `destination` it makes one in `parent`."""
-    ranks, loop, recorder = setup.ranks, Loop(setup), None
+    transport, loop, recorder = setup.transport, Loop(setup), None
     if earlier:
         loop.resume(earlier)
     log.info("%s", report.opening(setup, loop))
     hint = slow_graph(setup.topology)
-    if hint and ranks.rank == 0:
+    if hint and transport.rank == 0:
         log.warning("%s", hint)
     with ExitStack() as stack:
         run_folder = parent
-        with ranks.together():
-            if ranks.rank == 0:
+        with transport.together():
+            if transport.rank == 0:
                 run_folder = (destination or location.new_folder(parent)).resolve()
                 stack.enter_context(location.claimed(run_folder, earlier))
                 log.info("Writing  %s", report.shown(run_folder))
@@ -115,11 +116,11 @@ def _train(
         status = loop.run(run_folder, recorder)
         summary = report.summarise(setup, loop, status)
         model = None if status == "diverged" else setup.trainer.export()
-        with ranks.together():
-            if ranks.rank == 0:
+        with transport.together():
+            if transport.rank == 0:
                 _close(setup, loop, run_folder, summary, model)
     log.info("%s", report.closing(summary, run_folder, setup.config["lr_redraw"]))
-    if ranks.rank == 0:
+    if transport.rank == 0:
         if status == "interrupted":
             log.warning("Saved. Continue with resume=%s", report.shown(run_folder))
         elif verdict := setup.trainer.verdict(status):

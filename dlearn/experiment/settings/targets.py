@@ -31,6 +31,10 @@ def algorithm_class(settings: dict[str, Any]) -> type[DecentralizedOptimizer]:
     return found
 
 
+def algorithm_options(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name != "_target_"}
+
+
 def check_stored(settings: Any, folder: Path, trusted: Any = None) -> None:
     """A run folder may come from anyone, so it may only name models that are installed here.
 

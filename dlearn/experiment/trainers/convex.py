@@ -10,16 +10,16 @@ from torch import Tensor, nn
 from dlearn.data import Dataset
 from dlearn.errors import InputError
 from dlearn.experiment.settings.config import Config
-from dlearn.experiment.settings.targets import algorithm_class
+from dlearn.experiment.settings.targets import algorithm_class, algorithm_options
 from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
 from dlearn.experiment.trainers.theorem import theorem_report
 from dlearn.problems import Huber, Logistic, Ridge, Softmax
-from dlearn.ranks import Ranks
 from dlearn.solver.advice import SlowRunNotice, advice
 from dlearn.solver.monitor import next_record
 from dlearn.solver.run import ConvexRun
 from dlearn.sparse import SparseRows
 from dlearn.topology import Topology
+from dlearn.transport import Transport
 
 PROBLEMS = {"ridge": Ridge, "huber": Huber, "logistic": Logistic, "softmax": Softmax}
 NEURAL_ONLY = {
@@ -39,7 +39,12 @@ MAX_OFFSET = 10
 
 class ConvexTrainer(ConvexRun):
     def __init__(
-        self, config: Config, data: Dataset, topology: Topology, ranks: Ranks, device: torch.device
+        self,
+        config: Config,
+        data: Dataset,
+        topology: Topology,
+        transport: Transport,
+        device: torch.device,
     ) -> None:
         settings = dict(config["problem"])
         name = settings.pop("name")
@@ -56,19 +61,19 @@ class ConvexTrainer(ConvexRun):
             )
         self._offset = 0.0
         if data.classes is None and settings.get("intercept", True):
-            mean, scale = target_moments(data, ranks)
+            mean, scale = target_moments(data, transport)
             self._offset = mean if abs(mean) > MAX_OFFSET * scale else 0.0
         features = _by_agent(data.features, data.sizes)
         targets = _by_agent(data.targets - self._offset, data.sizes)
-        self.problem = PROBLEMS[name](features, targets, **settings, process_group=ranks.group)
+        self.problem = PROBLEMS[name](features, targets, **settings, process_group=transport)
         dtype = getattr(torch, config["dtype"] or "float64")
         default_tol = 1e-8 if dtype == torch.float64 else 1e-5
         self.tol = default_tol if config["tol"] is None else config["tol"]
         self.steps = 100_000 if config["steps"] is None else config["steps"]
         l1 = f", l1 = {self.problem.l1:g}" if self.problem.l1 else ""
         self.title = f"{name}, l2 = {self.problem.l2:g}{l1}, {self.problem.dimension:,} parameters"
-        self._config, self._data, self._ranks = config, data, ranks
-        work = sum(ranks.gather(len(data.targets))) * self.problem.dimension
+        self._config, self._data, self._transport = config, data, transport
+        work = sum(transport.gather(len(data.targets))) * self.problem.dimension
         super().__init__(
             self.problem,
             topology,
@@ -82,6 +87,7 @@ class ConvexTrainer(ConvexRun):
             device=device,
             dtype=dtype,
             timeout=config["timeout"],
+            options=algorithm_options(config["algorithm"]),
         )
         self._slow_run = SlowRunNotice(self, self.tol)
 
@@ -102,7 +108,7 @@ class ConvexTrainer(ConvexRun):
                 return rows @ weight.T + bias
             return torch.addmm(bias, rows.flatten(1).double(), weight.T)
 
-        return {**metrics, **test_metric([predict], self._data, self._ranks, linear=True)}
+        return {**metrics, **test_metric([predict], self._data, self._transport, linear=True)}
 
     def save(self) -> tuple[dict[str, Any], dict[str, Any]]:
         rows, shared = super().save()

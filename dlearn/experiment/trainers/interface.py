@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from dlearn.data import Dataset
-from dlearn.optim.engine import Engine
-from dlearn.ranks import Ranks
+from dlearn.engine.engine import Engine
 from dlearn.sparse import SparseRows, dense_batches
+from dlearn.transport import Transport
 
 Metrics = dict[str, Any]
 TEST_BATCH = 1000
@@ -55,10 +55,10 @@ class Trainer(Protocol):
         """What went wrong and what to try, if anything did."""
 
 
-def target_moments(data: Dataset, ranks: Ranks) -> tuple[float, float]:
+def target_moments(data: Dataset, transport: Transport) -> tuple[float, float]:
     """The mean and standard deviation of the training targets, with 1 for a constant."""
-    total, rows = ranks.totals(data.targets.sum().item(), len(data.targets))
-    [squares] = ranks.totals((data.targets - total / rows).square().sum().item())
+    total, rows = transport.totals(data.targets.sum().item(), len(data.targets))
+    [squares] = transport.totals((data.targets - total / rows).square().sum().item())
     return total / rows, (squares / rows) ** 0.5 or 1.0
 
 
@@ -66,7 +66,7 @@ def target_moments(data: Dataset, ranks: Ranks) -> tuple[float, float]:
 def test_metric(
     predictors: list[Callable[[Any], Tensor]],
     data: Dataset,
-    ranks: Ranks,
+    transport: Transport,
     linear: bool = False,  # noqa: PT028 (this is no pytest test)
 ) -> Metrics:
     """Accuracy or RMSE on the test rows, over all the predictors. Empty without test rows.
@@ -86,7 +86,7 @@ def test_metric(
             else:
                 guesses = outputs[:, 0] > 0 if outputs.shape[1] == 1 else outputs.argmax(1)
                 total += (guesses == truth).sum().item()
-    total, count = ranks.totals(total, len(predictors) * len(data.test_targets))
+    total, count = transport.totals(total, len(predictors) * len(data.test_targets))
     if not count:
         return {}
     return (

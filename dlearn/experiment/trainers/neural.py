@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dlearn.data import Dataset
+from dlearn.engine import stored_state
 from dlearn.errors import InputError, check_number
 from dlearn.experiment.folder.models import build_network
 from dlearn.experiment.settings.config import Config
@@ -19,12 +20,12 @@ from dlearn.experiment.trainers.batches import Batches
 from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
 from dlearn.files.output import listing
 from dlearn.modules import named_tensors
-from dlearn.optim import ATCDIGing, DecentralizedOptimizer, saved_state
-from dlearn.ranks import Ranks
+from dlearn.optim import ATCDIGing, DecentralizedOptimizer
 from dlearn.sparse import dense_rows
 from dlearn.stack import AgentStack
 from dlearn.stepsize.given import Spread, read_steps
 from dlearn.topology import Topology
+from dlearn.transport import Transport
 
 log = logging.getLogger(__name__)
 
@@ -43,13 +44,18 @@ class NeuralTrainer:
     """All agents start from the same weights. Everything random follows from seed and step."""
 
     def __init__(
-        self, config: Config, data: Dataset, topology: Topology, ranks: Ranks, device: torch.device
+        self,
+        config: Config,
+        data: Dataset,
+        topology: Topology,
+        transport: Transport,
+        device: torch.device,
     ) -> None:
         if config["problem"]["name"] != "custom":
             linear_only = config["problem"].keys() & {"l1", "penalize_intercept"}
             if linear_only:
                 raise InputError(f"problem.{min(linear_only)} is for linear problems, not networks")
-        self._config, self._data, self._ranks, self._device = config, data, ranks, device
+        self._config, self._data, self._transport, self._device = config, data, transport, device
         self._dtype = getattr(torch, config["dtype"] or "float32")
         self.step, self.steps = 0, 2000 if config["steps"] is None else config["steps"]
         self.status: str | None = None
@@ -57,16 +63,16 @@ class NeuralTrainer:
         self._horizon = config["schedule_steps"] or max(self.steps, 1)
         self._spread = Spread(config["lr_spread"], config["lr_redraw"], config["seed"])
 
-        rows = sum(ranks.gather(len(data.targets)))
+        rows = sum(transport.gather(len(data.targets)))
         # With these shares the agents' mean objective is the pooled one, as in the convex problems.
         self._shares = (
             torch.tensor(data.sizes, dtype=self._dtype, device=device) * data.agents / rows
         )
-        self._mean, self._scale = (0.0, 1.0) if data.classes else target_moments(data, ranks)
+        self._mean, self._scale = (0.0, 1.0) if data.classes else target_moments(data, transport)
         self._batches = Batches(data.sizes, data.held, config["batch_size"], config["seed"])
 
         self._shape, self._outputs = list(data.features.shape[1:]), len(data.classes or [0])
-        with ranks.together():
+        with transport.together():
             self._seed_all(0)
             model = build_network(config["problem"], self._shape, self._outputs)
             self._check_fit(model.to(device, self._dtype))
@@ -86,7 +92,7 @@ class NeuralTrainer:
             topology,
             self._step_sizes(),
             weight_decay=check_number("problem.l2", config["problem"]["l2"]),
-            process_group=ranks.group,
+            process_group=transport.handle,
             timeout=config["timeout"],
             **_local_step(config),
         )
@@ -98,7 +104,7 @@ class NeuralTrainer:
 
     def advance(self, until: int) -> None:
         fault = ""
-        while self.step < until and not (fault and self._ranks.size == 1):
+        while self.step < until and not (fault and self._transport.size == 1):
             try:
                 self._train_step()
             except FloatingPointError as error:
@@ -107,7 +113,7 @@ class NeuralTrainer:
                 self.optimizer.zero_grad()
                 self.optimizer.step()
             self.step += 1
-        if faults := list(filter(None, self._ranks.gather(fault))):
+        if faults := list(filter(None, self._transport.gather(fault))):
             self.status, self._fault = "diverged", faults[0]
 
     def next_record(self, step: int) -> int:
@@ -122,7 +128,7 @@ class NeuralTrainer:
             model(self._inputs(dense_rows(data.features, sample))), data.targets[sample]
         )
         held = len(data.targets)
-        total, rows = self._ranks.totals(losses.mean().item() * held, held)
+        total, rows = self._transport.totals(losses.mean().item() * held, held)
         if self.status is None and not total / rows < DIVERGED_LOSS:
             self.status = "diverged"
             self._fault = f"the average model has a loss of {total / rows:.3g} at step {self.step}"
@@ -137,13 +143,13 @@ class NeuralTrainer:
         }
 
     def save(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        rows, optimizer = saved_state.detach_rows(self.optimizer.state_dict())
+        rows, optimizer = stored_state.detach_rows(self.optimizer.state_dict())
         rows.update({f"model/{k}": v.detach() for k, v in named_tensors(self._stack).items()})
         return rows, {"step": self.step, "optimizer": optimizer, "horizon": self._horizon}
 
     def restore(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
         state = {name: entry for name, entry in rows.items() if not name.startswith("model/")}
-        saved = saved_state.attach_rows(state, shared["optimizer"], self._data.held)
+        saved = stored_state.attach_rows(state, shared["optimizer"], self._data.held)
         self.optimizer.load_state_dict(saved)
         self._load_models(rows, shared)
 
@@ -233,7 +239,7 @@ class NeuralTrainer:
         def predictor(model: nn.Module) -> Any:
             return lambda rows: model(self._inputs(rows)) * self._scale + self._mean
 
-        return test_metric([predictor(model) for model in models], self._data, self._ranks)
+        return test_metric([predictor(model) for model in models], self._data, self._transport)
 
     def _seed_all(self, *stream: int) -> None:
         seed = int(np.random.SeedSequence([self._config["seed"], *stream]).generate_state(1)[0])

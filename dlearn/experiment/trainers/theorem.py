@@ -6,8 +6,8 @@ from dataclasses import asdict
 from typing import Any
 
 from dlearn import theory
+from dlearn.engine.rules import ATCDIGing
 from dlearn.experiment.trainers.interface import Metrics
-from dlearn.optim import ATCDIGing
 from dlearn.problems.objective import Objective
 from dlearn.solver.run import ConvexRun
 from dlearn.stepsize.theorem import outside_theorem

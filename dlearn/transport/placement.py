@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.ranks.group import Ranks
+from dlearn.transport.interface import Alone, Transport
 
 
 class Placement:
@@ -18,19 +18,23 @@ class Placement:
     The methods take tensors with a row per agent here, and every rank must call them.
     """
 
-    def __init__(self, ranks: Ranks, counts: Sequence[int]) -> None:
-        self.ranks = ranks
+    def __init__(self, transport: Transport, counts: Sequence[int]) -> None:
+        self.transport = transport
         self.bounds = list(accumulate(counts, initial=0))
         self.n = self.bounds[-1]
-        self.held = self.agents_of(ranks.rank)
+        self.held = self.agents_of(transport.rank)
 
     @classmethod
     def alone(cls, n: int) -> Placement:
         """All agents in this process."""
-        return cls(Ranks(), [n])
+        return cls(Alone(), [n])
 
     def agents_of(self, rank: int) -> range:
         return range(self.bounds[rank], self.bounds[rank + 1])
+
+    def describe(self, rank: int) -> str:
+        agents = self.agents_of(rank)
+        return f"{self.transport.name_of(rank)} (agents {agents[0]} to {agents[-1]})"
 
     def owners(self, agents: np.ndarray) -> np.ndarray:
         """The rank that holds each of these agents."""
@@ -44,23 +48,23 @@ class Placement:
         """One number for each agent of the job, from one for each agent here."""
         whole = values.new_zeros(self.n)
         self.own(whole).copy_(values)
-        return self.ranks.sum(whole).cpu()
+        return self.transport.sum(whole).cpu()
 
     def mean(self, rows: Tensor) -> Tensor:
-        return self.ranks.sum(rows.sum(0)) / self.n
+        return self.transport.sum(rows.sum(0)) / self.n
 
     def average(self, rows: Tensor) -> Tensor:
         """For a model: the mean of real values, summed in float64, and the largest integer."""
         rows = rows.detach()
         if rows.is_floating_point() or rows.is_complex():
             wide = torch.promote_types(rows.dtype, torch.float64)
-            return (self.ranks.sum(rows.sum(0, dtype=wide)) / self.n).to(rows.dtype)
-        return self.ranks.max(rows.amax(0).long()).to(rows.dtype)
+            return (self.transport.sum(rows.sum(0, dtype=wide)) / self.n).to(rows.dtype)
+        return self.transport.max(rows.amax(0).long()).to(rows.dtype)
 
     def norms(self, *matrices: Tensor) -> list[float]:
         """The Frobenius norm of each matrix."""
         vectors = [rows.reshape(-1) for rows in matrices]
-        squares = self.ranks.totals(*(vector.dot(vector).item() for vector in vectors))
+        squares = self.transport.totals(*(vector.dot(vector).item() for vector in vectors))
         return [square**0.5 for square in squares]
 
     def consensus_error(self, x: Tensor) -> float:

@@ -4,14 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.optim.algorithm import State
-from dlearn.optim.algorithms.nids import NIDS
-from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.engine.algorithm import Algorithm, State
+from dlearn.engine.rules.nids import NIDS
 from dlearn.stepsize.model import Curvature, Plan, StepModel
 from dlearn.topology.network import Network
 
 
-class FastNIDS(DecentralizedOptimizer):
+class FastNIDS(Algorithm):
     """NIDS with momentum β. It sends one vector a step, on a static, undirected graph.
 
         u  = v − D (g + d) − β x

@@ -13,15 +13,15 @@ from collections import Counter, deque
 from collections.abc import Callable, Set
 from contextlib import suppress
 from queue import Empty, SimpleQueue
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dlearn.ranks.link import Kind, Link, Message
-from dlearn.ranks.placement import Placement
-from dlearn.ranks.wire import KEEP_IN_STEP, describe
 from dlearn.tensors import as_tensor, from_bytes, to_bytes
+from dlearn.transport.interface import KEEP_IN_STEP
+from dlearn.transport.link import Kind, Link, Message
+from dlearn.transport.placement import Placement
 
 log = logging.getLogger(__name__)
 
@@ -51,16 +51,16 @@ class Survivors:
     """Every rank makes the same calls. Each may raise `Regrouped`, or `ConnectionError`."""
 
     def __init__(self, placement: Placement, timeout: float) -> None:
-        ranks = placement.ranks
-        self._placement, self._rank, self.timeout = placement, ranks.rank, timeout
+        transport: Any = placement.transport
+        self._placement, self._rank, self.timeout = placement, transport.rank, timeout
         self.lost: frozenset[int] = frozenset()  # agreed
         self._suspected = self.lost
         self._own = self._agreed = self._of_departed = Progress()
 
-        name = f"links/{ranks.gather(secrets.token_hex(8))[0]}"
+        name = f"links/{transport.gather(secrets.token_hex(8))[0]}"
         self._inbox: SimpleQueue[Message] = SimpleQueue()
-        peers = [peer for peer in range(ranks.size) if peer != ranks.rank]
-        self._links = {peer: Link(ranks, peer, name, self._inbox) for peer in peers}
+        peers = [peer for peer in range(transport.size) if peer != transport.rank]
+        self._links = {peer: Link(transport, peer, name, self._inbox) for peer in peers}
         self._data: dict[int, deque[Message]] = {peer: deque() for peer in peers}
         self._regroups: dict[int, Message] = {}
         self._unsent = Counter[int]()
@@ -72,7 +72,7 @@ class Survivors:
     @classmethod
     def of(cls, placement: Placement, timeout: float) -> "Survivors":
         """A group's optimizers share one, or a rank waiting in one would seem lost in another."""
-        group = placement.ranks.group
+        group = placement.transport.handle
         if group not in _BY_GROUP:
             _BY_GROUP[group] = cls(placement, timeout)
         _BY_GROUP[group].timeout = timeout
@@ -203,7 +203,7 @@ class Survivors:
                 "network may be cut in two, so this part stops"
             )
         self.lost, self._agreed = lost, own
-        names = " and ".join(describe(self._placement, peer) for peer in newly)
+        names = " and ".join(self._placement.describe(peer) for peer in newly)
         log.warning("dlearn: rank %d has lost %s, and carries on with the rest.", self._rank, names)
 
     def _yet_to_agree(self) -> set[int]:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dlearn.engine.algorithm import Algorithm
 from dlearn.errors import InputError
 from dlearn.optim.agents import Group
-from dlearn.optim.algorithm import Algorithm
 from dlearn.optim.groups import OWN_KEYS, is_plain, steps_of
 from dlearn.optim.layout import Layout, Slot
 
@@ -33,7 +33,7 @@ def defaults_of(optimizer_class: Any, lr: float, options: dict[str, Any]) -> dic
     return dict(build([nn.Parameter(torch.zeros(2, 2))], lr=lr, **options).defaults)
 
 
-class LocalOptimizers:
+class InnerOptimizers:
     """One optimizer for each agent here, so that none can couple two agents.
 
     Their parameters are stand-ins: views, in the model's shapes, of one matrix like x.

@@ -23,12 +23,12 @@ TRAIN = ROOT / "train.py"
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_the_library(ranks):
-    with forked_ranks(ranks, ROOT / "tests" / "ranks" / "rank_checks.py") as job:
+    with forked_ranks(ranks, ROOT / "tests" / "transport" / "rank_checks.py") as job:
         assert finish_all(job).count("passed") == ranks
 
 
 def test_real_loops():
-    with forked_ranks(2, ROOT / "tests" / "ranks" / "loop_checks.py") as job:
+    with forked_ranks(2, ROOT / "tests" / "transport" / "loop_checks.py") as job:
         assert finish_all(job).count("passed") == 2
 
 

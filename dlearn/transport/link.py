@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dlearn.ranks.group import Ranks
+from dlearn.transport.torch_group import TorchGroup
 
 SECONDS_TO_CONNECT = 300
 FOREVER = timedelta(days=3650)
@@ -43,9 +43,11 @@ class Link:
     Its threads do all the waiting, and report to `inbox`, so no caller ever blocks on gloo.
     """
 
-    def __init__(self, ranks: Ranks, peer: int, name: str, inbox: SimpleQueue[Message]) -> None:
-        self._peer, self._size, self._inbox = peer, ranks.size, inbox
-        self._group = ranks.pair(peer, name, SECONDS_TO_CONNECT)
+    def __init__(
+        self, transport: TorchGroup, peer: int, name: str, inbox: SimpleQueue[Message]
+    ) -> None:
+        self._peer, self._size, self._inbox = peer, transport.size, inbox
+        self._group = transport.pair(peer, name, SECONDS_TO_CONNECT)
         self._other = 1 - self._group.rank()
         self._outbox: SimpleQueue[Message | None] = SimpleQueue()
         self._reader = threading.Thread(target=self._read, daemon=True)

@@ -1,11 +1,10 @@
 import numpy as np
 from torch import Tensor
 
-from dlearn.optim.algorithm import State
-from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.engine.algorithm import Algorithm, State
 
 
-class DIGing(DecentralizedOptimizer):
+class DIGing(Algorithm):
     """Gradient tracking that mixes before it adapts.
 
         x⁺ = W_k x − D y

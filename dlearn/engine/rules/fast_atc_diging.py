@@ -4,8 +4,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from dlearn.optim.algorithm import State
-from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.engine.algorithm import Algorithm, State
 from dlearn.stepsize.model import Curvature, Plan, StepModel
 from dlearn.stepsize.unequal import loop_gain
 from dlearn.topology.chebyshev import Chebyshev, coarse_polynomial, enough_rounds
@@ -17,7 +16,7 @@ REACH = 1.15
 COARSE_LEFT = 0.4  # of a disagreement, after a mix with few bits
 
 
-class FastATCDIGing(DecentralizedOptimizer):
+class FastATCDIGing(Algorithm):
     """ATC-DIGing with Nesterov's momentum β, and several gossip rounds in each mix P.
 
         x⁺ = P prox(v − D y)
@@ -25,7 +24,6 @@ class FastATCDIGing(DecentralizedOptimizer):
         y⁺ = P (y + g(v⁺) − g(v)),    y₀ = g(v₀), x₀ = v₀
 
     The parameters hold v, and x is the answer; they meet at the optimum. `momentum` is β.
-    See `DecentralizedOptimizer` for the arguments.
 
     It is close to DAPG, with a step per agent: Ye, Zhou, Luo and Zhang, "Decentralized Accelerated
     Proximal Gradient Descent", 2020.

@@ -1,14 +1,13 @@
 import numpy as np
 from torch import Tensor
 
-from dlearn.optim.algorithm import State
-from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.engine.algorithm import Algorithm, State
 from dlearn.stepsize.model import StepModel
 from dlearn.stepsize.unequal import UnequalSteps
 from dlearn.topology.network import Network
 
 
-class ATCDIGing(DecentralizedOptimizer):
+class ATCDIGing(Algorithm):
     """Adapt-then-combine gradient tracking, with a step size per agent.
 
         x⁺ = W_k (x − D y)
@@ -16,18 +15,6 @@ class ATCDIGing(DecentralizedOptimizer):
 
     Each row of y tracks the agents' mean gradient. `step()` sees only g_k, so it first finishes
     y_k with W_{k−1}. The two vectors travel one after the other: two gossip rounds a step.
-    See `DecentralizedOptimizer` for the arguments.
-
-    >>> import torch
-    >>> from dlearn import Topology
-    >>> x = [torch.zeros((), requires_grad=True) for _ in range(3)]
-    >>> optimizer = ATCDIGing([[own] for own in x], Topology.path(3), lr=[0.1, 0.2, 0.15])
-    >>> for _ in range(200):
-    ...     optimizer.zero_grad()
-    ...     sum((own - target) ** 2 for own, target in zip(x, [1, 2, 6])).backward()
-    ...     optimizer.step()
-    >>> [round(own.item(), 3) for own in x]
-    [3.0, 3.0, 3.0]
 
     Nedić, Olshevsky, Shi and Uribe, "Geometrically Convergent Distributed Optimization with
     Uncoordinated Step-Sizes", 2017.

@@ -2,12 +2,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dlearn.engine.algorithm import Algorithm, State
 from dlearn.errors import InputError
-from dlearn.optim.algorithm import State
-from dlearn.optim.optimizer import DecentralizedOptimizer
 
 
-class NIDS(DecentralizedOptimizer):
+class NIDS(Algorithm):
     """An exact method whose stable steps do not depend on the graph. It sends one vector a step.
 
         x₁ = x₀ − D g₀

@@ -2,11 +2,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.optim.algorithm import State
-from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.engine.algorithm import Algorithm, State
 
 
-class EXTRA(DecentralizedOptimizer):
+class EXTRA(Algorithm):
     """DGD with a correction that makes it exact. All agents share one step α.
 
         x₁ = W x₀ − α g₀

@@ -16,7 +16,7 @@ from dlearn.topology import Topology
 from dlearn.topology.network import Network
 
 if TYPE_CHECKING:
-    from dlearn.optim.engine import Engine
+    from dlearn.engine.engine import Engine
 
 State = dict[str, Tensor]
 

@@ -9,14 +9,14 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from dlearn.engine import stored_state
+from dlearn.engine.algorithm import Algorithm
+from dlearn.engine.stored_state import Rows
 from dlearn.mixing import Traffic, build_mixer
 from dlearn.mixing.relay import Relay
-from dlearn.optim import saved_state
-from dlearn.optim.algorithm import Algorithm
-from dlearn.optim.saved_state import Rows
-from dlearn.ranks.wire import Wire
 from dlearn.topology import Topology
 from dlearn.topology.network import Network
+from dlearn.transport.channel import Channel
 
 
 @dataclass
@@ -51,26 +51,29 @@ class Engine:
     """
 
     settings: Settings
+    subject = "(0,)"  # says which parameters the columns hold
     # What `Algorithm.descend` does beyond x − lr·direction.
     max_grad_norm: float | None = None
     local_step: LocalStep | None = None
     prox: Callable[[Tensor, Tensor], Tensor] | None = None  # (rows, lr) -> rows, in place
 
-    def __init__(self, algorithm: Algorithm, topology: Topology, wire: Wire) -> None:
+    def __init__(self, algorithm: Algorithm, topology: Topology, channel: Channel) -> None:
         graph = f"{topology.n} agents with weights {topology.network.fingerprint}"
-        wire.placement.ranks.agree({"the graph": graph, "the algorithm": type(algorithm).__name__})
+        channel.placement.transport.agree(
+            {"the graph": graph, "the algorithm": type(algorithm).__name__}
+        )
         self.algorithm, self.topology, self.traffic = algorithm, topology, Traffic()
         self.state: dict[Any, Any] = defaultdict(dict)
         self.state["progress"]["step"] = 0
-        self.connect(topology.network, wire)
+        self.connect(topology.network, channel)
         algorithm.run_on(self)
 
-    def connect(self, network: Network, wire: Wire) -> None:
+    def connect(self, network: Network, channel: Channel) -> None:
         """Mix over this network from now on."""
         self.network = self.algorithm.network_for(network)
-        self.wire, self.placement = wire, wire.placement
-        self.mixer = build_mixer(self.network, self.traffic, wire)
-        self.relay = Relay(network, wire)
+        self.channel, self.placement = channel, channel.placement
+        self.mixer = build_mixer(self.network, self.traffic, channel)
+        self.relay = Relay(network, channel)
 
     @property
     def clock(self) -> int:
@@ -96,7 +99,7 @@ class Engine:
             if memory:
                 g = (memory["m"] * settings.momentum).add_(g)
             memory["m"] = g
-        self.mixer.begin(state["progress"]["step"])
+        self.mixer.begin(state["progress"]["step"], self.subject)
         x = self.algorithm.update(x, g, settings.lr, state["algorithm"])
         state["progress"]["step"] += 1
         return x
@@ -118,6 +121,10 @@ class Engine:
             excess = self.relay.reduce(self.clock, excess, torch.add, "sum")
             rows.sub_((excess / self.placement.n).to(rows.dtype))
 
+    def skip_step(self) -> None:
+        """Count a step that other ranks have taken, and that this one no longer can."""
+        self.state["progress"]["step"] += 1
+
     def start_afresh(self) -> None:
         """The algorithm's next step is its first, whatever state it was left in."""
         dormant = self.state["dormant"]
@@ -126,19 +133,19 @@ class Engine:
 
     def snapshot(self) -> Rows:
         """A copy of everything that the next step reads."""
-        return saved_state.copied(saved_state.rows_of(self._whole_state()))
+        return stored_state.copied(stored_state.rows_of(self._whole_state()))
 
     def restore(self, snapshot: Rows) -> None:
         """Go back to a snapshot. The clock and the traffic run on."""
-        self._take_over(saved_state.parts_of(saved_state.copied(snapshot)))
+        self._take_over(stored_state.parts_of(stored_state.copied(snapshot)))
 
     def state_dict(self, identity: dict[str, Any] | None = None) -> dict[str, Any]:
         """Not a copy: the next step changes its matrices. `identity` adds to the engine's own."""
         whole = {**self._identity(), **(identity or {})}
-        return {"state": saved_state.pack(self._whole_state(), whole, self.traffic)}
+        return {"state": stored_state.pack(self._whole_state(), whole, self.traffic)}
 
     def check_saved(self, state: dict[str, Any], identity: dict[str, Any] | None = None) -> None:
-        saved_state.check(state, {**self._identity(), **(identity or {})})
+        stored_state.check(state, {**self._identity(), **(identity or {})})
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Take over the saved matrices, without a copy."""

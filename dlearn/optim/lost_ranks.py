@@ -1,26 +1,30 @@
-"""`on_lost_rank="continue"`: the engine carries on over the ranks that are left."""
+"""`on_lost_rank`: an optimizer's calls either need all ranks, or go on with those that are left."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 import torch.distributed as dist
 
+from dlearn.engine.engine import Engine
 from dlearn.errors import InputError
-from dlearn.optim.engine import Engine
-from dlearn.ranks.placement import Placement
-from dlearn.ranks.surviving import SurvivingRanks, SurvivingWire
-from dlearn.ranks.survivors import Regrouped, Survivors
+from dlearn.optim.stepper import Stepper
+from dlearn.transport.channel import Channel
+from dlearn.transport.placement import Placement
+from dlearn.transport.surviving import SurvivingRanks
+from dlearn.transport.survivors import Regrouped, Survivors
 
 
 def check_setting(on_lost_rank: str, engine: Engine) -> None:
     if on_lost_rank not in ("raise", "continue"):
         raise InputError(f'on_lost_rank must be "raise" or "continue", got {on_lost_rank!r}')
-    ranks, network = engine.placement.ranks, engine.topology.network
-    ranks.agree({"on_lost_rank": on_lost_rank})
+    transport, network = engine.placement.transport, engine.topology.network
+    transport.agree({"on_lost_rank": on_lost_rank})
     if on_lost_rank == "raise":
         return
-    if ranks.group is not None and "cpu:gloo" not in dist.get_backend_config(ranks.group):
+    if transport.size > 1 and "cpu:gloo" not in dist.get_backend_config(transport.handle):
         raise InputError('on_lost_rank="continue" needs gloo: NCCL cannot outlive a rank')
     needs_balance = engine.algorithm.needs_doubly_stochastic or (
         network.bits and not network.static
@@ -32,7 +36,48 @@ def check_setting(on_lost_rank: str, engine: Engine) -> None:
         )
 
 
-class Survival:
+def policy(on_lost_rank: str, engine: Engine, stepper: Stepper) -> "AllRanks":
+    """To be called when the optimizer's set-up is complete."""
+    if on_lost_rank == "continue" and engine.placement.transport.size > 1:
+        return Survival(engine)
+    return AllRanks(engine)
+
+
+class AllRanks:
+    """Everything in an optimizer that talks to other ranks goes through `step` or `together`."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    @property
+    def lost_agents(self) -> list[int]:
+        return []
+
+    def step(self, advance: Callable[[], None]) -> None:
+        """Take a step of the engine. It may be cut short and called again, or skipped."""
+        advance()
+
+    def together(self, name: str, call: Callable[[], Any]) -> Any:
+        """The result of a call that all ranks make."""
+        # Collective calls would wait for the group's own timeout, so the ranks meet first.
+        self._engine.relay.reduce(0, torch.zeros(1), torch.add, name)
+        return call()
+
+    def show_life(self) -> None:
+        """For work between two steps of the engine, which might be taken for a stall."""
+
+    def need_all(self, feature: str, remedy: str) -> None:
+        """Refuse a feature that could not outlive a rank, if the others must."""
+
+    def before_saving(self) -> list[int]:
+        """The agents that the engine's state goes without."""
+        return []
+
+    def after_loading(self) -> None:
+        """The engine has taken over a saved state."""
+
+
+class Survival(AllRanks):
     """After a loss all survivors start the algorithm afresh, from the models that they have.
 
     That is exact for any algorithm, wherever in a step the loss caught each of them.
@@ -40,7 +85,7 @@ class Survival:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._everyone = engine, engine.placement
-        self._survivors = Survivors.of(engine.placement, engine.wire.timeout)
+        self._survivors = Survivors.of(engine.placement, engine.channel.timeout)
         self._lost = self._survivors.lost  # those whom the engine has given up
         self._connect()
 
@@ -52,7 +97,7 @@ class Survival:
     def step(self, advance: Callable[[], None]) -> None:
         def advance_or_skip() -> None:
             if self._survivors.is_behind:
-                self._engine.state["progress"]["step"] += 1
+                self._engine.skip_step()
             else:
                 self.catch_up()
                 advance()
@@ -60,7 +105,15 @@ class Survival:
         _retried(advance_or_skip)
         self._survivors.count_step()
 
-    def together(self, call: Callable[[], Any]) -> Any:
+    def need_all(self, feature: str, remedy: str) -> None:
+        raise InputError(f'{feature} needs all ranks, unlike on_lost_rank="continue". {remedy}.')
+
+    def before_saving(self) -> list[int]:
+        with suppress(ConnectionError):  # Survivors that are cut apart may still save.
+            self.catch_up()
+        return self.lost_agents
+
+    def together(self, name: str, call: Callable[[], Any]) -> Any:
         """The result of a call that all survivors make."""
 
         def attempt() -> Any:
@@ -89,9 +142,11 @@ class Survival:
                 ) from None
         counts = np.diff(everyone.bounds)
         counts[sorted(lost)] = 0
-        ranks = SurvivingRanks(everyone.ranks, self._survivors)
-        wire = SurvivingWire(engine.wire, Placement(ranks, counts.tolist()), self._survivors)
-        engine.connect(network, wire)
+        transport = SurvivingRanks(everyone.transport, self._survivors)
+        channel = Channel(
+            Placement(transport, counts.tolist()), engine.channel.timeout, engine.channel.number
+        )
+        engine.connect(network, channel)
         self._lost = lost
 
 

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from dlearn.optim.engine import Engine
+from dlearn.engine.engine import Engine
 
 EVERY = 64  # steps
 FIRST_LOOK = 2

@@ -1,4 +1,4 @@
-"""The streams of messages for which compression keeps a copy."""
+"""The ways of messages, for each of which compression keeps a copy."""
 
 import numpy as np
 from scipy import sparse
@@ -6,7 +6,7 @@ from scipy import sparse
 from dlearn.topology.network import Network
 
 
-class Channels:
+class Ways:
     """What has a copy: each agent or, where a receiver may miss a message, each one-way link."""
 
     def __init__(self, network: Network) -> None:
@@ -21,7 +21,7 @@ class Channels:
             self.senders, self._receivers = np.divmod(self._keys, self._n)
 
     def disagreement(self, weights: sparse.csr_array) -> sparse.csr_array:
-        """I − W, with a column for each channel: what leaves its sender, and reaches others."""
+        """I − W, with a column for each way: what leaves its sender, and reaches others."""
         if not self.per_link:
             return sparse.csr_array(sparse.eye_array(self._n) - weights)
         carried = weights[self._receivers, self.senders] if len(self._keys) else np.zeros(0)

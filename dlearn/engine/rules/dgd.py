@@ -1,10 +1,9 @@
 from torch import Tensor
 
-from dlearn.optim.algorithm import State
-from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.engine.algorithm import Algorithm, State
 
 
-class DGD(DecentralizedOptimizer):
+class DGD(Algorithm):
     """Decentralized gradient descent; with minibatches, gossip SGD.
 
         x⁺ = W_k x − D g

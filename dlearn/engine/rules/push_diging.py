@@ -1,11 +1,10 @@
 import numpy as np
 from torch import Tensor
 
-from dlearn.optim.algorithm import State
-from dlearn.optim.optimizer import DecentralizedOptimizer
+from dlearn.engine.algorithm import Algorithm, State
 
 
-class PushDIGing(DecentralizedOptimizer):
+class PushDIGing(Algorithm):
     """Gradient tracking on directed graphs, whose weights C are only column stochastic.
 
         u⁺ = C_k (u − D y),    u₀ = x₀

@@ -1,0 +1,150 @@
+"""An optimizer's `state_dict`: what it adds to torch's, for one rank or consolidated for all."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dlearn.engine import stored_state
+from dlearn.engine.engine import Engine
+from dlearn.engine.stored_state import Rows
+from dlearn.errors import InputError
+from dlearn.optim.groups import GroupReader
+from dlearn.optim.layout import Slot
+from dlearn.optim.likeness import checksum
+from dlearn.stack import AgentStack
+from dlearn.tensors import from_bytes, to_bytes
+from dlearn.transport import Transport
+
+Columns = dict[str, Sequence[Tensor]]  # name -> that tensor of each agent here
+
+
+class StateDicts:
+    """Its hooks run inside torch's methods, where a user's own hooks see only the stored form."""
+
+    def __init__(self, engine: Engine, reader: GroupReader, local_step: str | None) -> None:
+        self._engine, self._reader, self._local_step = engine, reader, local_step
+        self.consolidated: Rows | None = None  # until the state changes
+        self.lost_agents: list[int] = []
+        self._loading: dict[str, Any] = {}
+
+    def consolidate(self, to: int) -> None:
+        engine, slots = self._engine, self._reader.slots
+        frozen = [str(i) for i, slot in enumerate(slots) if not slot.tensors[0].requires_grad]
+        rows = stored_state.rows_of(engine.state_dict()["state"])
+        transport = engine.placement.transport
+        self.consolidated = _gather(rows, self._columns(), frozen, transport, to)
+
+    def pack(self, _: Any, saved: dict[str, Any]) -> dict[str, Any]:
+        """From torch's `state_dict` to ours, which is a copy."""
+        state = self._engine.state_dict(self._identity())["state"]
+        if self.consolidated is not None:
+            state.update(stored_state.parts_of(self.consolidated))
+            state["header"]["identity"]["agents held"] = [0, self._engine.placement.n - 1]
+        state.update(_by_parameter(saved["state"]))
+        groups = saved["param_groups"]
+        if self._has_shrunk:  # The state is then one of a job of the survivors alone.
+            kept = np.delete(np.arange(self._reader.placement.n), self.lost_agents)
+            groups = [{**group, "lr_ratios": group["lr_ratios"][kept]} for group in groups]
+        return {**saved, "state": copy.deepcopy(state), "param_groups": groups}
+
+    def unpack(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
+        """From our `state_dict` to one for torch. Nothing changes yet, as torch may refuse it."""
+        state, groups = saved.get("state", {}), saved.get("param_groups", [])
+        if state.get("model"):
+            everyone = {"agents held": [0, self._engine.placement.n - 1]}
+            self._engine.check_saved(state, {**self._identity(), **everyone})
+            state = _own_part(state, self._engine.placement.held)
+            if len(groups) == len(optimizer.param_groups):  # Ranks may hold more or fewer agents.
+                groups = _renumbered(groups, [len(own["params"]) for own in optimizer.param_groups])
+        self._engine.check_saved(state, self._identity())
+        if self._has_shrunk:
+            pairs = zip(groups, optimizer.param_groups, strict=False)
+            groups = [{**group, "lr_ratios": own["lr_ratios"]} for group, own in pairs]
+        own = copy.deepcopy(state)
+        self._loading = {key: value for key, value in own.items() if isinstance(key, str)}
+        return {**saved, "state": _by_parameter(own), "param_groups": groups}
+
+    def finish_loading(self) -> None:
+        state, self._loading, self.consolidated = self._loading, {}, None
+        _put_back(state.pop("model", {}), self._columns())
+        self._engine.load_state_dict({"state": state})
+
+    @property
+    def _has_shrunk(self) -> bool:
+        return self._engine.placement.n < self._reader.placement.n
+
+    def _columns(self) -> Columns:
+        reader = self._reader
+        return _model_columns(reader.slots, reader.modules, reader.stacked)
+
+    def _identity(self) -> dict[str, Any]:
+        shapes = [list(slot.shape) for slot in self._reader.slots]
+        return {"shapes": shapes, "optimizer_class": self._local_step}
+
+
+def _model_columns(slots: Sequence[Slot], modules: Sequence[nn.Module], stacked: bool) -> Columns:
+    """The agents' parameters, and their buffers if the optimizer was given modules."""
+    columns: Columns = {str(index): slot.tensors for index, slot in enumerate(slots)}
+    buffers = [dict(module.named_buffers()) for module in modules]
+    if modules:
+        for name in sorted(buffers[0].keys() & modules[0].state_dict().keys()):
+            if all(name in own for own in buffers):
+                short = name.removeprefix("module.") if isinstance(modules[0], AgentStack) else name
+                columns[f"buffer {short}"] = [own[name] for own in buffers]
+    return {name: one[0].detach().unbind() if stacked else one for name, one in columns.items()}
+
+
+def _gather(
+    rows: Rows, columns: Columns, frozen: Sequence[str], transport: Transport, to: int
+) -> Rows | None:
+    """On rank `to`, the rows and the models of all agents. Every rank must call it.
+
+    Of the `frozen` columns it leaves out those that all agents share, as they can be large.
+    """
+    own = {name: [checksum([tensor], None) for tensor in columns[name]] for name in frozen}
+    everyone = transport.gather(own)
+    shared = [n for n in frozen if len({one for part in everyone for one in part.get(n, [0])}) == 1]
+    models = {
+        f"model/{name}": [tensor.detach().cpu().clone() for tensor in column]
+        for name, column in columns.items()
+        if name not in shared
+    }
+    parts = transport.collect(to_bytes({**rows, **models}), to)
+    return stored_state.joined([from_bytes(part) for part in parts]) if parts else None
+
+
+def _own_part(state: dict[str, Any], held: range) -> dict[str, Any]:
+    """From a consolidated state, that of a process that holds these agents."""
+    rows, shared = stored_state.detach_rows({"state": state})
+    own = stored_state.cut(rows, slice(held.start, held.stop))
+    return stored_state.attach_rows(own, shared, held)["state"]
+
+
+@torch.no_grad()
+def _put_back(saved: dict[str, Any], columns: Columns) -> None:
+    """Give each agent its own parameters and buffers again."""
+    if unknown := saved.keys() - columns.keys():
+        raise InputError(
+            f"the saved state holds each agent's {min(unknown)}, which this optimizer cannot "
+            "reach: give it the model itself, as when it was saved, and not only its parameters"
+        )
+    for name, tensors in saved.items():
+        for tensor, value in zip(columns[name], tensors, strict=True):
+            tensor.copy_(value)
+
+
+def _by_parameter(state: dict[Any, Any]) -> dict[int, Any]:
+    """What a subclass keeps under `self.state[parameter]`, which torch numbers and loads."""
+    return {key: value for key, value in state.items() if isinstance(key, int)}
+
+
+def _renumbered(groups: list[dict[str, Any]], sizes: list[int]) -> list[dict[str, Any]]:
+    renumbered, start = [], 0
+    for group, size in zip(groups, sizes, strict=True):
+        renumbered.append({**group, "params": list(range(start, start + size))})
+        start += size
+    return renumbered
