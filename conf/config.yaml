@@ -14,6 +14,8 @@ topology:
   weights: metropolis  # lazy_metropolis, max_degree or optimal
   link_failures: 0.0  # the chance that a link is down at a step
   sleep: 0.0  # the chance that an agent has all its links down at a step
+  message_loss: 0.0  # the chance that a message is lost, one way and unknown to its sender
+  delay: 0  # each message is late by up to this many steps
   accelerate: false  # auto, or a number of Chebyshev rounds per mix
   bits: null  # 8 or 4 compresses the messages
   seed: ${seed}
@@ -35,6 +37,7 @@ max_grad_norm: null  # clips each agent's tracker
 schedule: constant  # linear and cosine fall to 0
 schedule_steps: null  # when the schedule reaches 0; by default at `steps`
 
+guarded: false  # true refuses data below data.min_rows or data.min_count, as sites= does
 resume: null  # an earlier run's folder
 agents_changed: false  # true resumes though named agents have left or joined
 checkpoint_every: null  # steps; by default once a minute, and always at the end

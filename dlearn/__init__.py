@@ -21,9 +21,12 @@ if TYPE_CHECKING:
         FastNIDS,
         PushDIGing,
     )
+    from dlearn.optim.local_diging import LocalDIGing
+    from dlearn.solver.newton import Newton
     from dlearn.solver.solve import solve
     from dlearn.stack import AgentStack
     from dlearn.topology import Topology
+    from dlearn.transport.sites import Sites
 
 __all__ = [
     "DGD",
@@ -35,14 +38,24 @@ __all__ = [
     "DecentralizedOptimizer",
     "FastATCDIGing",
     "FastNIDS",
+    "LocalDIGing",
+    "Newton",
     "PushDIGing",
+    "Sites",
     "Topology",
     "problems",
     "solve",
     "theory",
 ]
 
-_HOMES = {"AgentStack": "stack", "Topology": "topology", "solve": "solver.solve"}
+_HOMES = {
+    "LocalDIGing": "optim.local_diging",
+    "Newton": "solver.newton",
+    "Sites": "transport.sites",
+    "AgentStack": "stack",
+    "Topology": "topology",
+    "solve": "solver.solve",
+}
 
 
 def __getattr__(name: str) -> Any:

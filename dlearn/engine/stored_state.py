@@ -10,7 +10,7 @@ from torch import Tensor
 from dlearn.errors import InputError
 from dlearn.mixing import Traffic
 
-VERSION = 2  # Version 1 is the same, but for the parts and the header's entries that it lacks.
+VERSION = 3  # Earlier ones are the same, but for the parts and the header's entries that they lack.
 PER_AGENT = ("algorithm", "momentum", "dormant", "audit", "mixer", "local", "model")
 
 Rows = dict[str, Any]  # "part/name" -> a tensor or a list, with an entry for each agent here

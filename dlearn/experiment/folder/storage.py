@@ -14,7 +14,7 @@ import torch
 from dlearn import __version__
 from dlearn.errors import InputError, is_out_of_memory
 
-VERSION = 2  # Version 1 differs only in the settings and the state that it lacks.
+VERSION = 3  # Earlier versions differ only in the settings and the state that they lack.
 
 
 def write_bytes(path: Path, content: bytes) -> None:

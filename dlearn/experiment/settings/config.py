@@ -45,6 +45,8 @@ SWITCHES = (
     "problem.penalize_intercept",
     "data.download",
     "data.standardize",
+    "data.site_effects",
+    "guarded",
     "topology.largest_component",
 )
 CHOICES = {
@@ -52,10 +54,18 @@ CHOICES = {
     "schedule": ("constant", "linear", "cosine"),
     "optimizer": ("sgd", "adamw"),
 }
-# What version 1 lacks. The defaults of these keys must keep its results.
-LATER_SETTINGS: Config = {"optimizer": "sgd", "max_grad_norm": None, "agents_changed": False}
+# What earlier versions lack. The defaults of these keys must keep their results.
+LATER_SETTINGS: Config = {
+    "optimizer": "sgd",
+    "max_grad_norm": None,
+    "agents_changed": False,
+    "guarded": False,
+}
 LATER_IN_GROUPS = {
-    "data": {"standardize", "test_path"},
+    "data": {
+        *("standardize", "test_path", "include", "reference", "positive", "offset"),
+        *("missing_values", "site_effects", "min_rows", "min_count"),
+    },
     "problem": {"l1", "penalize_intercept"},
     "topology": {"largest_component"},
 }
@@ -73,7 +83,7 @@ def completed(stored: Config) -> Config:
         for key in defaults & set(offered):
             own.setdefault(key, offered[key])
     if isinstance(config.get("topology"), dict):
-        config["topology"].setdefault("bits", None)
+        config["topology"] = {"bits": None, "message_loss": 0.0, "delay": 0, **config["topology"]}
     return config
 
 
@@ -125,7 +135,9 @@ def typed_keys(overrides: list[str]) -> list[str]:
         is_open = key.startswith(("rivals", "hydra", "experiment"))
         if written == f"~{key}" and not is_open:
             raise InputError(f"{key} cannot be removed")
-        if written == f"+{key}" and not (is_open or key.startswith("problem.")):
+        if written == f"+{key}" and not (
+            is_open or key.startswith(("problem.", "data.reference."))
+        ):
             raise InputError(f"there is no setting {key} for these choices: see --help")
     return keys
 
