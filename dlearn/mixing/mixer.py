@@ -58,3 +58,8 @@ class Mixer(ABC):
         """Every rank must call it at the same step."""
         if self.below:
             self.below.restore(saved)
+
+    def write_off(self) -> None:
+        """Forget what lost and late messages still owe: the rows' sums count as they stand."""
+        if self.below:
+            self.below.write_off()

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from dlearn.errors import InputError
 from dlearn.topology.chebyshev import Chebyshev
+from dlearn.topology.faults import Faults
 from dlearn.topology.graph import CompleteGraph, Graph
 from dlearn.topology.links import Links, check_connected
 from dlearn.topology.spectrum import Spectrum, directed_spectrum, symmetric_spectrum
@@ -50,6 +51,7 @@ class Network:
     chebyshev: Chebyshev | None = None
     repeats: int = 1  # of a round, or of the Chebyshev rounds, in one mix
     bits: int = 0  # for each number in a message; 0 if it is not compressed
+    faults: Faults | None = None  # None if every message arrives, and at once
 
     @property
     def n(self) -> int:

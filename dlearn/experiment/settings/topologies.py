@@ -19,16 +19,22 @@ FAMILIES = (
 
 
 class TopologyPlan:
-    """Graph files fix the agents, and are read first. Other graphs wait for the data's count."""
+    """Graph files fix the agents, and are read first. Other graphs wait for the data's count.
 
-    def __init__(self, settings: Config) -> None:
+    A `given` graph fixes them too, and takes the place of the one that the settings name.
+    """
+
+    def __init__(self, settings: Config, given: nx.Graph | None = None) -> None:
         self._settings = settings
+        self._is_sequence = given is None and settings["name"] == "sequence"
         self._members: list[Any] = [settings["name"]]
-        if settings["name"] == "file":
+        if given is not None:
+            self._members = [Topology(given, settings["weights"])]
+        elif settings["name"] == "file":
             if settings["path"] is None:
                 raise InputError("topology=file needs topology.path")
             self._members = [self._call(Topology.from_file)]
-        elif settings["name"] == "sequence":
+        elif self._is_sequence:
             if not isinstance(settings["graphs"], list):
                 raise InputError("topology.graphs must be a list, such as [ring,star]")
             self._members = [self._read(str(member)) for member in settings["graphs"]]
@@ -40,8 +46,9 @@ class TopologyPlan:
         graphs = [
             self._named(one, agents) if isinstance(one, str) else one for one in self._members
         ]
-        is_sequence = settings["name"] == "sequence"
-        topology = Topology.sequence(graphs, settings["weights"]) if is_sequence else graphs[0]
+        topology = graphs[0]
+        if self._is_sequence:
+            topology = Topology.sequence(graphs, settings["weights"])
         if rounds := settings["accelerate"]:
             topology = topology.accelerated("auto" if rounds is True else rounds)
         if settings["bits"] is not None:
