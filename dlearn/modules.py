@@ -1,7 +1,10 @@
-"""Copies of torch modules, and their tensors by name."""
+"""Copies of torch modules, their tensors by name, and their nested arguments."""
 
 import copy
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import fields, is_dataclass, replace
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import torch
@@ -12,12 +15,31 @@ def named_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {**dict(module.named_parameters()), **dict(module.named_buffers())}
 
 
+def map_nested(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """`function` on each leaf of like arguments, through tuples, lists, dicts and dataclasses."""
+
+    def at(entry: Callable[[Any], Any]) -> Any:
+        return map_nested(function, entry(first), *map(entry, others))
+
+    if isinstance(first, dict):
+        mapped = copy.copy(first)
+        for key in first:
+            mapped[key] = at(itemgetter(key))
+        return mapped
+    if isinstance(first, tuple | list | deque):
+        entries = [at(itemgetter(index)) for index in range(len(first))]
+        kind: Any = type(first)
+        return kind(*entries) if hasattr(first, "_fields") else kind(entries)
+    if is_dataclass(first) and not isinstance(first, type):
+        return replace(first, **{f.name: at(attrgetter(f.name)) for f in fields(first) if f.init})
+    return function(first, *others)
+
+
 def copy_module(module: nn.Module) -> nn.Module:
     """`deepcopy`, even where a forward pass left results on the module, as weight_norm does."""
     results: dict[int, Any] = {}
     for value in (value for part in module.modules() for value in vars(part).values()):
-        # Torch has no public test for a tensor that escaped from vmap.
-        if isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value):  # noqa: SLF001
+        if isinstance(value, Tensor) and torch.func.debug_unwrap(value) is not value:
             results[id(value)] = None  # It cannot be read outside the vmap that made it.
         elif isinstance(value, Tensor) and not value.is_leaf:
             results[id(value)] = value.detach().clone()

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
-from torch.utils._pytree import tree_map, tree_map_only
 
 from dlearn.errors import InputError, check_count
-from dlearn.modules import copy_module, filled_copy, named_tensors
+from dlearn.modules import copy_module, filled_copy, map_nested, named_tensors
 from dlearn.transport.placement import Placement
 
 log = logging.getLogger(__name__)
@@ -30,6 +28,10 @@ class AgentStack(nn.Module):
 
     Tensor arguments and outputs have the agents on their first axis too. A module that
     `torch.vmap` cannot batch is run agent by agent, with the same result.
+
+    Args:
+        model: the module to copy. It is left as it is.
+        n: the number of agents in this process.
 
     >>> stack = AgentStack(nn.Linear(3, 2), 4)
     >>> stack(torch.zeros(4, 10, 3)).shape
@@ -54,21 +56,28 @@ class AgentStack(nn.Module):
         self._mark()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        tree_map_only(Tensor, self._check_input, (args, kwargs))
+        inputs = self._inputs_among((args, kwargs))
         tensors = named_tensors(self.module)
+
+        def call(own: dict[str, Tensor], own_inputs: list[Tensor]) -> Any:
+            left = iter(own_inputs)
+            given = map_nested(
+                lambda leaf: next(left) if isinstance(leaf, Tensor) else leaf, (args, kwargs)
+            )
+            return self._call(own, *given)
+
         if self._batched:
             buffers = [(buffer, buffer.clone()) for buffer in self.module.buffers()]
-            axes = tree_map(lambda leaf: 0 if isinstance(leaf, Tensor) else None, (args, kwargs))
             try:
-                return vmap(self._call, (0, *axes), randomness="different")(tensors, args, kwargs)
+                return vmap(call, randomness="different")(tensors, inputs)
             except (RuntimeError, ValueError) as error:
                 for buffer, before in buffers:
                     buffer.data.copy_(before)
-                outputs = self._loop(tensors, args, kwargs)  # A real fault raises again here.
+                outputs = self._loop(call, tensors, inputs)  # A real fault raises again here.
                 log.info("The model cannot be batched, so its agents run in turn: %s", error)
                 self._batched = False
                 return outputs
-        return self._loop(tensors, args, kwargs)
+        return self._loop(call, tensors, inputs)
 
     def agent(self, index: int) -> nn.Module:
         """A copy of one agent's model."""
@@ -96,7 +105,9 @@ class AgentStack(nn.Module):
                 tensors[name].copy_(own[place].detach())
         return output
 
-    def _loop(self, tensors: dict[str, Tensor], args: Any, kwargs: Any) -> Any:
+    def _loop(
+        self, call: Callable[..., Any], tensors: dict[str, Tensor], inputs: list[Tensor]
+    ) -> Any:
         rows = {name: _Rows.apply(tensor) for name, tensor in self.module.named_parameters()}
         outputs = []
         for agent in range(self.n):
@@ -105,19 +116,28 @@ class AgentStack(nn.Module):
                 name: rows[name][agent] if name in rows else tensor[agent].data
                 for name, tensor in tensors.items()
             }
-            inputs = tree_map_only(Tensor, itemgetter(agent), (args, kwargs))
-            outputs.append(self._call(own, *inputs))
+            outputs.append(call(own, [stacked[agent] for stacked in inputs]))
             for name, tensor in own.items():
                 if tensor.data_ptr() != (home := tensors[name].data[agent]).data_ptr():
                     home.copy_(tensor.data)  # The module assigned to `.data`.
-        return tree_map(_stack_outputs, *outputs)
+        return map_nested(_stack_outputs, *outputs)
 
-    def _check_input(self, inputs: Tensor) -> None:
-        if inputs.shape[:1] != (self.n,):
-            raise InputError(
-                f"a stack of {self.n} agents takes inputs of shape [{self.n}, batch, ...], "
-                f"got {list(inputs.shape)}"
-            )
+    def _inputs_among(self, arguments: Any) -> list[Tensor]:
+        leaves: list[Any] = []
+
+        def note(leaf: Any) -> Any:
+            leaves.append(leaf)
+            return leaf
+
+        map_nested(note, arguments)
+        inputs = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+        for stacked in inputs:
+            if stacked.shape[:1] != (self.n,):
+                raise InputError(
+                    f"a stack of {self.n} agents takes inputs of shape [{self.n}, batch, ...], "
+                    f"got {list(stacked.shape)}"
+                )
+        return inputs
 
 
 def find_stack(model: object) -> AgentStack | None:

@@ -21,6 +21,8 @@ KEEP_IN_STEP = (
     "torch's Join([optimizer]), and to skip a batch call zero_grad() and then step()."
 )
 
+REFUSED = "it refused its input or could not go on, and says why on its own console"
+
 Messages = dict[int, Tensor]  # contiguous, by the rank at the other end
 Reduction = Literal["sum", "max"]
 
@@ -58,6 +60,8 @@ class Transport(ABC):
 
     # Whether the ranks are other people's machines, which get no checkpoint and share no folder.
     between_sites = False
+    # Whether the others learn only that work here has failed, and never why, as between sites.
+    discreet = False
 
     def __init__(self, rank: int, size: int, usage: Usage | None = None) -> None:
         self.rank, self.size, self.usage = rank, size, usage or Usage()
@@ -125,12 +129,17 @@ class Transport(ABC):
                     )
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run local work that may fail, so that all ranks raise if one does and none waits."""
+    def together(self, public: str | None = None) -> Iterator[None]:
+        """Run local work that may fail, so that all ranks raise if one does and none waits.
+
+        The others get the error's text, or `public` in its place.
+        """
+        if self.discreet or self.between_sites:
+            public = REFUSED
         try:
             yield
         except (InputError, OSError) as error:
-            self.gather(str(error))
+            self.gather(public or str(error))
             raise
         for rank, message in enumerate(self.gather(None)):
             if message is not None:
