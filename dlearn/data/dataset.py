@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +23,36 @@ USE_REGRESSION = "use problem=ridge or problem=huber"
 USE_CLASSIFICATION = "use problem=logistic (two classes) or problem=softmax"
 
 
+@dataclass(frozen=True)
+class Factor:
+    """A categorical column. Every level has a 0/1 feature, the reference too."""
+
+    name: str
+    levels: list[str]
+    features: range
+    reference: str
+
+
+@dataclass
+class Site:
+    """A named agent, or a file of one rank's own, with its numbers of rows."""
+
+    name: str
+    rows: int  # for training
+    held_out: int
+    dropped: int
+
+
+@dataclass
+class Census:
+    """The rows of all ranks."""
+
+    rows: int = 0  # that were kept
+    dropped: int = 0
+    imputed: int = 0  # cells
+    sites: list[Site] = field(default_factory=list)
+
+
 @dataclass
 class Dataset:
     """This rank's standardised rows, agent after agent, and facts about the whole job."""
@@ -38,7 +68,14 @@ class Dataset:
     classes: list[str] | None  # None for regression
     feature_names: list[str] | None  # None for images
     preprocessing: Preprocessing
-    fingerprint: str  # changes with the data or its split
+    fingerprint: str  # changes with the data or its split; between sites, with the own data alone
+    factors: list[Factor] = field(default_factory=list)
+    sites: list[Site] = field(default_factory=list)  # none, unless the data comes from sites
+    test_sites: Tensor | None = None  # each test row's place in `sites`, if all ranks know theirs
+    offsets: Tensor | None = None
+    test_offsets: Tensor | None = None
+    dropped: int = 0  # rows
+    imputed: int = 0  # cells
 
 
 @dataclass(frozen=True)
@@ -52,16 +89,23 @@ class Request:
     seed: int
     transport: Transport
     nodes: Sequence[Any] | None
+    guarded: bool = False
 
     @property
     def test_fraction(self) -> float:
         return check_number("data.test_fraction", self.data.get("test_fraction", 0.2), below=1)
 
     @property
-    def standardize(self) -> bool:
-        setting = self.data.get("standardize", True)
+    def missing(self) -> str:
+        policy = self.data.get("missing", "error")
+        if policy not in ("error", "drop", "impute"):
+            raise InputError(f"data.missing must be error, drop or impute, got {policy!r}")
+        return policy
+
+    def switch(self, key: str, default: bool) -> bool:
+        setting = self.data.get(key, default)
         if not isinstance(setting, bool):
-            raise InputError(f"data.standardize must be true or false, got {setting!r}")
+            raise InputError(f"data.{key} must be true or false, got {setting!r}")
         return setting
 
     def count_agents(self, natural: int | None = None) -> int:
@@ -91,11 +135,14 @@ class Request:
 
 @dataclass
 class HeldOut:
-    """The rows of a separate test file, in their own units."""
+    """The rows of separate test files, in their own units."""
 
     features: Matrix
     targets: np.ndarray
-    private: bool  # no other rank has them
+    offsets: np.ndarray | None
+    sites: np.ndarray | None
+    private: bool = False  # no other rank has them
+    file_rows: list[int] = field(default_factory=list)
 
 
 @dataclass
@@ -113,3 +160,6 @@ class Samples:
     test: HeldOut | None = None
     standardise: bool = True  # false for generated rows whose scale is part of their design
     recipe: str | None = None  # identifies generated rows, whose last bits vary with the BLAS
+    offsets: np.ndarray | None = None
+    sites: np.ndarray | None = None  # each row's place in `census.sites`
+    census: Census = field(default_factory=Census)

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
 
 from dlearn.data.chunks import Matrix, row_chunks
-from dlearn.data.dataset import Samples
-from dlearn.transport import Alone, Transport
+from dlearn.data.dataset import HeldOut, Samples
+from dlearn.data.peers import Peers
 
 # Stored runs hold a checksum of dense rows for tables up to these sizes, so they must not change.
 DENSE_VALUES = 500_000_000
 DENSE_FEATURES = 100_000
 
 
-def fingerprint(
-    samples: Samples, owners: np.ndarray, is_test: np.ndarray, transport: Transport
-) -> str:
+def fingerprint(samples: Samples, owners: np.ndarray, is_test: np.ndarray, peers: Peers) -> str:
     features = samples.features
-    peers = Alone() if samples.private_to is None else transport
-    [values] = peers.totals(features.shape[0] * features.shape[1])
+    values = (samples.census.rows or features.shape[0]) * features.shape[1]
     as_dense = isinstance(features, np.ndarray) or (
         values <= DENSE_VALUES and features.shape[1] <= DENSE_FEATURES
     )
@@ -35,24 +33,40 @@ def fingerprint(
                 for content in _contents(features[picked], as_dense):
                     state.update(content)
                 state.update(samples.targets[picked].tobytes())
+            if samples.offsets is not None:
+                state.update(samples.offsets[picked].tobytes())
             state.update(owners[picked].tobytes() + is_test[picked].tobytes())
         return state.hexdigest()
 
     if samples.private_to is None:
-        digests = [digest(np.arange(len(owners)))]
-        transport.agree({"the data's checksum": digests[0]})
+        own = [digest(np.arange(len(owners)))]
     else:
         # One digest per agent, so that the result does not depend on the number of ranks.
         rows = np.argsort(owners, kind="stable")
         own = [digest(part) for part in np.split(rows, np.flatnonzero(np.diff(owners[rows])) + 1)]
-        digests = [one for part in transport.gather(own) for one in part]
-    facts = [samples.recipe, samples.schema.classes, *digests]
-    if samples.test is not None:
-        state = hashlib.sha256(samples.test.targets.tobytes())
-        for content in _contents(samples.test.features, as_dense=False):
-            state.update(content)
-        facts += dict.fromkeys(transport.gather(state.hexdigest()))
+    own_test = [] if samples.test is None else list(_test_digests(samples.test))
+    # Whoever has a digest can check a guess at the rows, so each site keeps its own.
+    kept_here = samples.private_to is not None and peers.transport.between_sites
+    [shared] = peers.share(checksums=None if kept_here else [own, own_test])
+    if kept_here:
+        shared = [[own, own_test]]
+    if samples.private_to is None:
+        peers.check_same([{"the data's checksum": part[0]} for part, _ in shared])
+    else:
+        own = [one for part, _ in shared for one in part]
+    tests = dict.fromkeys(one for _, part in shared for one in part)
+    facts = [samples.recipe, samples.schema.classes, *own, *tests]
     return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _test_digests(test: HeldOut) -> Iterator[str]:
+    for start, stop in pairwise(accumulate(test.file_rows, initial=0)):
+        state = hashlib.sha256(test.targets[start:stop].tobytes())
+        for content in _contents(test.features[start:stop], as_dense=False):
+            state.update(content)
+        if test.offsets is not None:
+            state.update(test.offsets[start:stop].tobytes())
+        yield state.hexdigest()
 
 
 def _contents(features: Matrix, as_dense: bool) -> Iterator[memoryview]:

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from dlearn.data import builtin, partitions
-from dlearn.data.dataset import Dataset, HeldOut, Request, Samples, Task
+from dlearn.data.dataset import Dataset, Factor, HeldOut, Request, Samples, Task
 from dlearn.data.fingerprint import fingerprint
-from dlearn.data.preprocessing import Preprocessing
+from dlearn.data.peers import Peers
+from dlearn.data.preprocessing import Preprocessing, Schema
 from dlearn.errors import InputError, check_count
+from dlearn.files.names import as_label, identity, name_key, natural_order
+from dlearn.files.output import listing
 from dlearn.sparse import SparseRows
 from dlearn.transport import Alone, Transport
 
@@ -27,20 +30,28 @@ def load(
     seed: int,
     transport: Transport,
     nodes: Sequence[Any] | None = None,
+    guarded: bool = False,
 ) -> Dataset:
     """Read, split and standardise the data. Every rank of the job must call this.
 
     `agents=None` takes the number that the data or `nodes` has, or else 12. `task=None` infers
     it from the target. `nodes` are a graph's labels, with which named agents are lined up.
+    If `guarded`, as it always is between sites, a site that is too small refuses to share anything,
+    the others learn no cause of its errors, and a file for each rank makes one agent for each.
     """
-    request = Request(data, partition, agents, task, check_count("seed", seed, 0), transport, nodes)
-    samples = _read(request)
-    held = samples.private_to or transport.block(samples.agents)
-    with transport.together():
+    guarded = guarded or transport.between_sites
+    if guarded:
+        transport.discreet = True
+    request = Request(
+        data, partition, agents, task, check_count("seed", seed, 0), transport, nodes, guarded
+    )
+    with Peers(transport) as everyone:
+        samples = _read(request, everyone)
+        factors = _factors(samples.schema, data.get("reference") or {})
+        held = samples.private_to or transport.block(samples.agents)
         owners, is_test = _split(samples, request)
+        checksum = fingerprint(samples, owners, is_test, everyone)  # before rows change in place
     train, test = (_by_agent(owners, mask) for mask in (~is_test, is_test))
-
-    checksum = fingerprint(samples, owners, is_test, transport)  # before rows change in place
     preprocessing = _fit(samples, train, request)
 
     def take(source: Samples | HeldOut, rows: np.ndarray) -> tuple[Tensor | SparseRows, Tensor]:
@@ -52,15 +63,17 @@ def load(
     def own(rows: np.ndarray) -> np.ndarray:
         return rows[slice(*np.searchsorted(owners[rows], [held.start, held.stop]))]
 
-    features, targets = take(samples, own(train))
-    if samples.test is None:
-        test_features, test_targets = take(samples, own(test))
-    else:
-        rows = np.arange(len(samples.test.targets))
-        share = (
-            rows if samples.test.private else np.array_split(rows, transport.size)[transport.rank]
-        )
-        test_features, test_targets = take(samples.test, share)
+    def pick(values: np.ndarray | None, rows: np.ndarray) -> Tensor | None:
+        return None if values is None else torch.from_numpy(values[rows])
+
+    tested: Samples | HeldOut = samples
+    train_rows, test_rows = own(train), own(test)
+    if samples.test is not None:
+        tested, test_rows = samples.test, np.arange(len(samples.test.targets))
+        if not samples.test.private:
+            test_rows = np.array_split(test_rows, transport.size)[transport.rank]
+    features, targets = take(samples, train_rows)
+    test_features, test_targets = take(tested, test_rows)
     return Dataset(
         features=features,
         targets=targets,
@@ -74,30 +87,63 @@ def load(
         feature_names=samples.schema.feature_names,
         preprocessing=preprocessing,
         fingerprint=checksum,
+        factors=factors,
+        sites=samples.census.sites,
+        test_sites=pick(tested.sites, test_rows),
+        offsets=pick(samples.offsets, train_rows),
+        test_offsets=pick(tested.offsets, test_rows),
+        dropped=samples.census.dropped,
+        imputed=samples.census.imputed,
     )
 
 
-def _read(request: Request) -> Samples:
+def _read(request: Request, everyone: Peers) -> Samples:
     name = request.data["name"]
     if name == "file":
         from dlearn.data.tables.source import read_files
 
-        return read_files(request)
+        return read_files(request, everyone)
     if request.partition["name"] == "column":
         raise InputError(
             f"data={name} has no column that names agents: partition=column needs data=file"
         )
     if request.data.get("test_path") is not None:
         raise InputError(f"data={name} brings its own test rows: data.test_path needs data=file")
-    with request.transport.together():
-        if name in builtin.SOURCES:
-            return builtin.SOURCES[name](request)
-        from dlearn.data import images
+    if name in builtin.SOURCES:
+        return builtin.SOURCES[name](request)
+    from dlearn.data import images
 
-        if name in images.SOURCES:
-            return images.SOURCES[name](request)
-        known = ", ".join(["file", *builtin.SOURCES, *images.SOURCES])
-        raise InputError(f"unknown data {name!r}: use one of {known}")
+    if name in images.SOURCES:
+        return images.SOURCES[name](request)
+    known = ", ".join(["file", *builtin.SOURCES, *images.SOURCES])
+    raise InputError(f"unknown data {name!r}: use one of {known}")
+
+
+def _factors(schema: Schema, references: object) -> list[Factor]:
+    if not isinstance(references, Mapping):
+        raise InputError("data.reference takes columns and levels, as in +data.reference.sex=F")
+    chosen = {name_key(name): as_label(level) for name, level in references.items()}
+    factors, stop = [], 0
+    for column in schema.columns:
+        levels = column.categories
+        start, stop = stop, stop + (1 if levels is None else len(levels))
+        if not levels:
+            continue
+        wanted = chosen.pop(name_key(column.name), natural_order(levels)[0])
+        reference = next((level for level in levels if identity(level) == identity(wanted)), None)
+        if reference is None:
+            raise InputError(
+                f"data.reference: column {column.name!r} has no level {wanted!r}. "
+                f"Its levels are {listing(levels)}"
+            )
+        factors.append(Factor(column.name, levels, range(start, stop), reference))
+    if chosen:
+        raise InputError(
+            f"data.reference: {listing(chosen)} is not among the categorical features, which are "
+            f"{listing(factor.name for factor in factors)}. If its numbers stand for categories, "
+            "list it in data.categorical"
+        )
+    return factors
 
 
 def _split(samples: Samples, request: Request) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +154,7 @@ def _split(samples: Samples, request: Request) -> tuple[np.ndarray, np.ndarray]:
             is_test = partitions.hold_out_per_agent(owners, request.test_fraction, request.seed)
         return owners, is_test
     agents = samples.private_to or range(samples.agents)
-    rng = np.random.default_rng([request.seed, 1, agents.start])
+    rng = partitions.generator(request.seed, agents.start)
     if is_test is None:
         is_test = partitions.hold_out(len(samples.targets), request.test_fraction, rng)
     owners = np.empty(len(is_test), dtype=np.int64)
@@ -125,7 +171,7 @@ def _fit(samples: Samples, train: np.ndarray, request: Request) -> Preprocessing
         return Preprocessing(samples.schema, zeros, zeros + 1)
     peers = Alone() if samples.private_to is None else request.transport
     fitted = Preprocessing.fit(samples.schema, samples.features, train, peers)
-    if request.standardize:
+    if request.switch("standardize", True):
         return fitted
     return Preprocessing(samples.schema, zeros, zeros + 1, fill=fitted.mean)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dlearn.data.peers import SiteError
 from dlearn.errors import InputError, check_number
 
 REGRESSION_BINS = 10
@@ -15,7 +16,7 @@ def assign(
 ) -> np.ndarray:
     """Each row's agent. Every agent gets at least one row."""
     if agents > len(targets):
-        raise InputError(
+        raise SiteError(
             f"{agents:,} agents cannot share {len(targets):,} training rows: "
             "lower agents or data.test_fraction"
         )
@@ -34,6 +35,11 @@ def assign(
         case other:
             raise InputError(f"unknown partition {other!r}: use iid, sorted, dirichlet or column")
     return owners
+
+
+def generator(seed: int, first_agent: int) -> np.random.Generator:
+    """What holds out, and then deals, the rows of the agents from `first_agent` on."""
+    return np.random.default_rng([seed, 1, first_agent])
 
 
 def deal(rows: int, agents: int) -> np.ndarray:

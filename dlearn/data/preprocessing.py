@@ -17,6 +17,7 @@ from dlearn.sparse import SparseRows
 from dlearn.transport import Transport
 
 FILE_NAME = "preprocessing.json"
+SINCE_VERSION_3 = ("offset", "missing_values")
 MAX_INDENTED = 10_000  # features. Nobody reads a longer file, and indenting it is slow.
 
 
@@ -44,6 +45,8 @@ class Schema:
     classes: list[str] | None = None
     impute: bool = False
     decimal: str | None = None  # the decimal mark, if the user had to name it
+    offset: str | None = None  # the column that is added to the score
+    missing_values: dict[str, list[str]] | None = None  # marks by column, or under * for all
 
     @property
     def feature_names(self) -> list[str] | None:
@@ -106,6 +109,10 @@ class Preprocessing:
         }
         if self.fill is not None:  # all that version 2 adds
             content.update(version=2, fill=self.fill.tolist())
+        if any(content[key] for key in SINCE_VERSION_3):
+            content["version"] = 3
+        else:
+            content = {key: value for key, value in content.items() if key not in SINCE_VERSION_3}
         indent = 1 if len(self.mean) <= MAX_INDENTED else None
         text = json.dumps(content, indent=indent, allow_nan=False)
         (Path(folder) / FILE_NAME).write_text(text + "\n", encoding="utf-8")
@@ -118,18 +125,18 @@ class Preprocessing:
         try:
             content = dict(json.loads(path.read_bytes()))
             version = content.pop("version")
-            if version in (1, 2):
+            if version in (1, 2, 3):
                 return cls._from_json(content, version)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged ({error}): train again") from error
         raise InputError(
-            f"{path} has version {version!r}, and this dlearn reads versions 1 and 2: "
+            f"{path} has version {version!r}, and this dlearn reads versions 1 to 3: "
             "use the dlearn that wrote it"
         )
 
     @classmethod
     def _from_json(cls, content: dict, version: int) -> Preprocessing:
-        keys = ["mean", "scale"] if version == 1 else ["mean", "scale", "fill"]
+        keys = ["mean", "scale", "fill"] if version == 2 or "fill" in content else ["mean", "scale"]
         vectors = [torch.tensor(content.pop(key), dtype=torch.float64) for key in keys]
         schema = Schema([Column(**column) for column in content.pop("columns")], **content)
         width = schema.image_shape[0] if schema.image_shape else len(schema.feature_names or [])

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 # Full-width digits become plain ones, and invisible marks go.
 _PLAIN = str.maketrans("０１２３４５６７８９．－", "0123456789.-", "\ufeff\u200b\u200e\u200f\u2060")
@@ -29,6 +30,20 @@ def name_key(name: object) -> str:
     return clean(str(name)).casefold()
 
 
+def as_list(setting: object) -> list[Any]:
+    """A setting that is nothing, one value or a list of values, as a list."""
+    if setting is None:
+        return []
+    return list(setting) if isinstance(setting, list | tuple) else [setting]
+
+
+def as_label(value: object) -> str:
+    """The category that a cell or a setting stands for: 1.0 is 1."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return re.sub(r"^(-?\d+)\.0$", r"\1", clean(str(value)))
+
+
 def near_misses(names: Collection[str]) -> dict[str, list[str]]:
     """Distinct names that may be one name typed twice, under what they differ in."""
     found = {}
@@ -37,6 +52,12 @@ def near_misses(names: Collection[str]) -> dict[str, list[str]]:
         if alike := sorted(name for name in names if spellings[key(name)] > 1):
             found[difference] = alike
     return found
+
+
+def identity(label: str) -> str:
+    """Programs spell truth values differently: TRUE, True, true."""
+    folded = label.casefold()
+    return folded if folded in ("true", "false") else label
 
 
 def natural_order(names: Iterable[str]) -> list[str]:

@@ -106,7 +106,7 @@ def test_preprocessing_round_trips_and_refuses_other_files(load_data, tmp_path):
     assert torch.equal(loaded.scale, saved.scale)
     path = tmp_path / "preprocessing.json"
     content = json.loads(path.read_text())
-    for change, message in [({"version": 3}, "version 3"), ({"mean": [0]}, "damaged")]:
+    for change, message in [({"version": 4}, "version 4"), ({"mean": [0]}, "damaged")]:
         path.write_text(json.dumps(content | change))
         with pytest.raises(InputError, match=message):
             Preprocessing.load(tmp_path)

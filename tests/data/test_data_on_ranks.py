@@ -1,57 +1,13 @@
-"""Loading on several ranks. Each is a thread here, and they share only their messages."""
-
-import json
-import threading
-from concurrent.futures import ThreadPoolExecutor
+"""Loading gives the same rows on any number of ranks."""
 
 import numpy as np
 import pytest
 import sparse_samples
 import torch
+from thread_ranks import run_job, table
 
-from dlearn.data import load
 from dlearn.errors import InputError
 from dlearn.sparse import SparseRows, dense_rows
-from dlearn.transport import Alone, Transport
-
-
-class ThreadRanks(Alone):
-    totals = Transport.totals
-
-    def __init__(self, rank, board, barrier):
-        self.rank, self.size, self.board, self.barrier = rank, len(board), board, barrier
-        self.sent = []
-
-    def gather(self, value):
-        self.board[self.rank] = json.dumps(value)
-        self.sent.append(self.board[self.rank])
-        self.barrier.wait()
-        values = [json.loads(message) for message in self.board]
-        self.barrier.wait()
-        return values
-
-    def sum(self, values):
-        return torch.tensor(self.gather(values.tolist()), dtype=values.dtype).sum(0)
-
-
-def run_job(settings, partition=None, agents=None, nodes=None):
-    """Each rank's data set or error, given each rank's data settings; and all that was sent."""
-    board, barrier = [None] * len(settings), threading.Barrier(len(settings), timeout=60)
-    group = [ThreadRanks(rank, board, barrier) for rank in range(len(settings))]
-    split = partition or {"name": "iid"}
-    with ThreadPoolExecutor(len(group)) as pool:
-        jobs = [
-            pool.submit(
-                load, data, split, agents=agents, task=None, seed=0, transport=ranks, nodes=nodes
-            )
-            for data, ranks in zip(settings, group, strict=True)
-        ]
-    sent = " ".join(message for ranks in group for message in ranks.sent)
-    return [job.exception() or job.result() for job in jobs], sent
-
-
-def table(path, **settings):
-    return {"name": "file", "path": path, "target": "label", **settings}
 
 
 def assert_parts_of(whole, parts, tolerance):
@@ -96,7 +52,7 @@ def test_files_per_agent_give_one_result_and_stay_private(site_files, patients, 
         settings.append(table(paths, missing="impute"))
     parts, sent = run_job(settings)
     assert_parts_of(whole, parts, tolerance=1e-12)
-    assert not any(str(income) in sent for income in patients.income)
+    assert not any(str(income) in str(sent) for income in patients.income)
 
 
 def test_each_machine_may_hold_only_its_own_agents_files(site_files):
@@ -179,6 +135,6 @@ def test_each_rank_may_have_its_own_test_file(site_files, patients, write_file):
     loaded, sent = run_job([table(site_files, missing="drop", test_path=pattern)] * 2)
     assert [len(data.test_targets) for data in loaded] == [2, 5]
     assert loaded[0].fingerprint == loaded[1].fingerprint
-    assert not any(str(income) in sent for income in patients.income)
+    assert not any(str(income) in str(sent) for income in patients.income)
     errors, _ = run_job([table(site_files, missing="drop", test_path=path) for path in paths])
     assert all("differs between the ranks" in str(error) for error in errors)

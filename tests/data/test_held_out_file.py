@@ -89,9 +89,9 @@ def test_the_path_is_checked(load_data, write_file, tmp_path):
     inside = [write_file(TRAIN, f"split/{name}.csv") for name in ("test", "train")]
     for test_path, message in [
         (inside[0], "also read as training data"),
-        (tmp_path, "is a folder"),
+        (tmp_path, "no data files"),
         (tmp_path / "absent", "no file"),
-        (inside, "takes one file"),
+        (tmp_path / "split", "also read as training data"),
     ]:
         with pytest.raises(InputError, match=message):
             load_data(path=tmp_path / "split", target="y", test_path=test_path)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import re
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from dlearn.data.tables import numerals
-from dlearn.files.names import clean
+from dlearn.files.names import as_label, clean
 from dlearn.files.output import shorten
 
 # These mean "missing" in any column...
@@ -26,6 +26,7 @@ class Cells:
         self.numbers = values
         self.texts: list[str] = []
         self.codes: np.ndarray | None = None  # -1 where the cell is a number or empty
+        self.blanked = False
         if values.dtype.kind in "iuf":
             return
         values = values.astype(object, copy=False)
@@ -40,6 +41,25 @@ class Cells:
         self.numbers = self.numbers[rows]
         if self.codes is not None:
             self.codes = self.codes[rows]
+
+    def blank(self, marks: Collection[str], decimal: str) -> None:
+        """Empty the cells that hold one of the marks, as text or as a number."""
+        numbers = [numerals.parse(mark, ".") for mark in marks]
+        numbers_only = {number for number in numbers if not np.isnan(number)}
+        words = {mark.casefold() for mark in marks}
+        # In the file's own precision: a float32 does not equal the float64 of -99.9.
+        kind = self.numbers.dtype if self.numbers.dtype.kind == "f" else np.float64
+        marked = np.isin(self.numbers, np.array(numbers, dtype=kind))
+        texts = [
+            ""
+            if text.casefold() in words or numerals.parse(text, decimal) in numbers_only
+            else text
+            for text in self.texts
+        ]
+        self.blanked = bool(marked.any()) or texts != self.texts
+        self.texts = texts
+        if marked.any():
+            self.numbers = np.where(marked, np.nan, self.numbers)
 
     def empty(self) -> np.ndarray:
         if self.codes is None:
@@ -75,10 +95,10 @@ class Cells:
     def as_labels(self, literal: bool) -> tuple[np.ndarray, list[str]]:
         """Codes into a list of labels, -1 where missing. With `literal`, NA is a label too."""
         codes, distinct = pd.factorize(self.numbers)
-        labels = [number_label(number) for number in distinct.tolist()]
+        labels = [as_label(number) for number in distinct.tolist()]
         if self.codes is not None:
             codes = np.where(self.codes < 0, codes, self.codes + len(labels))
-            labels += [re.sub(r"^(-?\d+)\.0$", r"\1", text) for text in self.texts]
+            labels += map(as_label, self.texts)
         absent = {""} if literal else MISSING
         present = np.array([*(label.casefold() not in absent for label in labels), False])
         return np.where(present[codes], codes, -1), labels
@@ -87,8 +107,4 @@ class Cells:
         """The cell, for a message."""
         if self.codes is not None and self.codes[row] >= 0:
             return shorten(self.texts[self.codes[row]])
-        return "" if np.isnan(self.numbers[row]) else number_label(self.numbers[row].item())
-
-
-def number_label(number: float) -> str:
-    return str(int(number)) if float(number).is_integer() else str(number)
+        return "" if np.isnan(self.numbers[row]) else as_label(self.numbers[row].item())

@@ -11,6 +11,7 @@ import numpy as np
 from dlearn.data.tables import numerals
 from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
+from dlearn.files.names import as_label, identity
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class Values:
         parts = []
         for table in tables:
             codes, labels = table[name].as_labels(literal)
-            labels = [spellings.setdefault(_identity(label), label) for label in labels]
+            labels = [spellings.setdefault(identity(label), label) for label in labels]
             merged = [index.setdefault(label, len(index)) for label in labels]
             parts.append(np.array([*merged, -1])[codes])
         return cls(name, np.concatenate(parts), list(index))
@@ -51,20 +52,26 @@ class Values:
         return {self.name: count} if count else {}
 
     def labels_in_use(self) -> list[str]:
+        return list(self.count_labels())
+
+    def count_labels(self) -> dict[str, int]:
+        """The rows of each label in use."""
         labels = self.labels or []
-        return [labels[code] for code in np.unique(self.data) if code >= 0]
+        codes, counts = np.unique(self.data[~self.bad], return_counts=True)
+        return {labels[code]: count for code, count in zip(codes, counts.tolist(), strict=True)}
+
+    def as_categories(self) -> Values:
+        """A label for each different number. There must be no bad cell."""
+        if self.labels is not None:
+            return self
+        numbers, codes = np.unique(self.data, return_inverse=True)
+        return Values(self.name, codes, [as_label(number) for number in numbers.tolist()])
 
     def positions(self, order: Sequence[str]) -> np.ndarray:
         """Each row's place in `order`, or -1."""
-        place = {_identity(label): index for index, label in enumerate(order)}
-        places = [place.get(_identity(label), -1) for label in self.labels or []]
+        place = {identity(label): index for index, label in enumerate(order)}
+        places = [place.get(identity(label), -1) for label in self.labels or []]
         return np.array([*places, -1])[self.data]
-
-
-def _identity(label: str) -> str:
-    """Programs spell truth values differently: TRUE, True, true."""
-    folded = label.casefold()
-    return folded if folded in ("true", "false") else label
 
 
 def _check_units(tables: Sequence[Table], name: str) -> None:

@@ -18,14 +18,14 @@ from dlearn.data.limits import check_size
 from dlearn.data.tables import layout
 from dlearn.data.tables.arff import read_arff
 from dlearn.data.tables.arrays import read_arrays
-from dlearn.data.tables.cells import Cells, number_label
+from dlearn.data.tables.cells import Cells
 from dlearn.data.tables.delimited import read_delimited
 from dlearn.data.tables.libsvm import is_libsvm, read_libsvm
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
 from dlearn.files.arrays import ARRAY_FORMATS
 from dlearn.files.formats import Format, open_file
-from dlearn.files.names import clean, name_key
+from dlearn.files.names import as_label, clean, name_key
 from dlearn.files.output import listing
 from dlearn.files.rows import Grid
 from dlearn.files.unpack import reading
@@ -36,6 +36,12 @@ FEWER = "keep fewer columns or rows"
 
 
 def read_table(path: Path, options: Options) -> Table:
+    table = _read(path, options)
+    table.blank(options.missing_values or {})
+    return table
+
+
+def _read(path: Path, options: Options) -> Table:
     remedy = "set data.encoding=NAME"
     file = open_file(path, options.encoding, expected=options.expected, remedy=remedy)
     if file.format in ARRAY_FORMATS:
@@ -93,7 +99,7 @@ def _read_excel(path: Path, content: bytes, options: Options) -> Table:
 def _choose_sheet(path: Path, sheets: list[Any], options: Options) -> tuple[Any, Grid]:
     def spell(cell: object) -> str:
         if isinstance(cell, float):
-            return number_label(cell)
+            return as_label(cell)
         return "" if cell is None else clean(str(cell))
 
     found = []

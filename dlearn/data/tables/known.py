@@ -25,6 +25,7 @@ def check_columns(table: Table, schema: Schema, span: range, unused: Collection[
     `span` is the range of the training data's numbered features.
     """
     names = [column.name for column in schema.columns]
+    names += [] if schema.offset is None else [schema.offset]
     absent = [name for name in names if not table.has(name)]
     if absent:
         by_position = all(name.isdecimal() for name in [*names, schema.target])

@@ -6,13 +6,15 @@ import hashlib
 import logging
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from dlearn.data.agents import line_up
 from dlearn.data.dataset import Request
+from dlearn.data.peers import Peers, SiteError
 from dlearn.errors import InputError
-from dlearn.files.names import clean
+from dlearn.files.names import as_list, clean
 from dlearn.files.output import listing
 
 log = logging.getLogger(__name__)
@@ -27,68 +29,103 @@ class Files:
     private: bool  # no other rank reads them
     agent_names: list[str] | None = None  # of the whole job, if there is a file per agent
     held: range | None = None
+    per_rank: bool = False  # there is one file, and it is this rank's own
+    rank_name: str = ""
+
+    @property
+    def sites(self) -> list[str]:
+        """What other ranks may call each of the paths."""
+        if self.agent_names is None or self.held is None:
+            return [self.rank_name]
+        return self.agent_names[self.held.start : self.held.stop]
 
 
-def locate(request: Request) -> Files:
+def locate(request: Request, everyone: Peers) -> Files:
     setting, transport = request.data.get("path"), request.transport
-    with transport.together():
-        if not setting:
-            raise InputError("data=file needs data.path: a file, or a folder with one per agent")
-        listed = not isinstance(setting, str | Path | int)
-        paths = [_for_rank(path, transport.rank) for path in (setting if listed else [setting])]
-        if not listed and not paths[0].exists():
-            raise InputError(f"data.path: there is no file or folder {paths[0].absolute()}")
-        per_agent = listed or paths[0].is_dir()
-        if per_agent and not listed:
-            paths = _list_folder(paths[0])
-        own = "{rank}" in str(setting)
-        digest = None if per_agent or own or transport.size == 1 else _digest(paths[0])
-    transport.agree({"whether data.path is one file": not per_agent, "{rank} in data.path": own})
+    if not setting:
+        raise InputError("data=file needs data.path: a file, or a folder with one per agent")
+    paths, per_agent, own = _find(request, "path")
+    partition = request.partition["name"]
+    if transport.between_sites and (per_agent or partition == "column"):
+        raise InputError(
+            "under sites=, a site is one agent: give data.path one file, and leave partition unset"
+        )
+    if per_agent and partition != "iid":
+        raise InputError(
+            f"data.path has a file per agent, so partition={partition} cannot apply: leave "
+            "partition unset, or put all rows in one file"
+        )
+    by_name = dict(zip(_agent_names(paths), paths, strict=True)) if per_agent else {}
+    forms, listings, digests = everyone.share(
+        form={
+            "whether data.path is one file": not per_agent,
+            "{rank} in data.path": own,
+            "whether data.test_path is set": request.data.get("test_path") is not None,
+        },
+        agents=sorted(by_name),
+        file_checksum=None if per_agent or own or everyone.size == 1 else _digest(paths[0]),
+    )
+    everyone.check_same(forms)
     if per_agent:
-        return _one_per_agent(request, paths)
-    if digest is None:
-        return Files(paths, private=transport.size > 1)
-    digests = transport.gather(digest)
+        if all(listed == listings[0] for listed in listings):
+            names = line_up(by_name, request.nodes)
+            held = transport.block(request.count_agents(len(names)))
+        else:
+            names, held = share_out(request, listings)
+        return Files([by_name[names[agent]] for agent in held], True, names, held)
     if len(set(digests)) not in (1, transport.size):
         raise InputError(
             f"{paths[0]} is the same on some ranks and differs on others: give all the same "
             "file, or give each its own with {rank} in data.path"
         )
-    private = len(set(digests)) > 1
-    if private:
+    if differs := len(set(digests)) > 1:
         log.warning(f"{paths[0]} differs between the ranks, so each trains on its own rows")
-    return Files(paths, private)
+    per_rank, name = own or differs, transport.name_of(transport.rank)
+    return Files(paths, per_rank and transport.size > 1, per_rank=per_rank, rank_name=name)
 
 
-def locate_test_file(request: Request, training: Files) -> tuple[Path, bool]:
-    """The file that `data.test_path` names, and whether each rank has its own."""
-    setting, transport = request.data["test_path"], request.transport
-    with transport.together():
-        if not isinstance(setting, str | Path | int):
-            raise InputError("data.test_path takes one file: put all test rows in it")
-        path = _for_rank(setting, transport.rank)
-        if path.is_dir():
-            raise InputError(f"data.test_path: {path} is a folder: put all test rows in one file")
-        if not path.exists():
-            raise InputError(f"data.test_path: there is no file {path.absolute()}")
-        if any(path.samefile(other) for other in training.paths):
+def locate_test_files(
+    request: Request, training: Files, sites: list[str], held: Sequence[int], everyone: Peers
+) -> tuple[dict[Path, int | None], bool]:
+    """This rank's test files, each with its site if that is known; and whether they are private.
+
+    A folder's files belong to the `sites` if all are named after one. This rank holds `held`.
+    """
+    paths, several, own = _find(request, "test_path")
+    for path in paths:
+        if path.exists() and any(path.samefile(other) for other in training.paths):
             raise InputError(
                 f"data.test_path: {path} is also read as training data. Name only the training "
                 "files in data.path, or move the test file out of their folder"
             )
-        own = "{rank}" in str(setting)
-        digest = None if own or transport.size == 1 else _digest(path)
-    if len(set(transport.gather(digest))) > 1:
+    places = {name: place for place, name in enumerate(sites)}
+    named = [places.get(_stem(path), places.get(clean(path.parent.name))) for path in paths]
+    by_site = several and None not in named and not own
+    site_of: dict[Path, int | None]
+    if by_site:
+        pairs = sorted(zip(named, paths, strict=True))
+        site_of = {path: site for site, path in pairs if site in held}
+    else:
+        site_of = dict.fromkeys(paths, held[0] if own and sites and len(held) == 1 else None)
+    shared = not (own or by_site)
+    forms, digests, seen, opened = everyone.share(
+        test_form={"{rank} in data.test_path": own, "whether each site has a test file": by_site},
+        file_checksum=list(map(_digest, paths)) if shared and everyone.size > 1 else None,
+        test_sites_seen=named if by_site else [],
+        test_sites_read=list(site_of.values()) if by_site else [],
+    )
+    everyone.check_same(forms)
+    if any(one != digests[0] for one in digests) or set().union(*seen) != set().union(*opened):
         raise InputError(
-            f"data.test_path: {path} differs between the ranks: give all the same file, or give "
-            "each its own with {rank} in data.test_path"
+            f"data.test_path: {request.data['test_path']} differs between the ranks: give all the "
+            "same, or give each its own with {rank} in data.test_path"
         )
-    return path, own
+    return site_of, not shared
 
 
-def share_out(request: Request, own: list[str]) -> tuple[list[str], range]:
-    """All agents' names and this rank's range, where each rank brings agents of its own."""
-    by_rank = request.transport.gather(line_up(own, None))
+def share_out(request: Request, offers: list[list[str]]) -> tuple[list[str], range]:
+    """All agents' names and this rank's range, where each rank offers agents of its own."""
+    by_rank = [line_up(part, None) for part in offers]
     names = [name for part in by_rank for name in part]
     if repeated := _repeated(names):
         raise InputError(
@@ -108,31 +145,27 @@ def share_out(request: Request, own: list[str]) -> tuple[list[str], range]:
     return names, blocks[request.transport.rank + 1]
 
 
-def _for_rank(setting: object, rank: int) -> Path:
-    return Path(str(setting).replace("{rank}", str(rank))).expanduser()
+def _find(request: Request, key: str) -> tuple[list[Path], bool, bool]:
+    """A setting's files, whether it is a folder or a list, and whether each rank has its own."""
+    setting, transport = request.data[key], request.transport
+    rank = str(transport.rank)
+    paths = [Path(str(path).replace("{rank}", rank)).expanduser() for path in as_list(setting)]
+    own = "{rank}" in str(setting) or transport.between_sites
+    if isinstance(setting, list | tuple):
+        return paths, True, own
+    if not paths[0].exists():
+        cause = f"data.{key}: there is no file or folder"
+        raise SiteError(f"{cause} {paths[0].absolute()}", public=f"{cause} of that name")
+    return (_list_folder(paths[0]), True, own) if paths[0].is_dir() else (paths, False, own)
 
 
-def _one_per_agent(request: Request, paths: list[Path]) -> Files:
-    transport = request.transport
-    with transport.together():
-        if request.partition["name"] != "iid":
-            raise InputError(
-                f"data.path has a file per agent, so partition={request.partition['name']} "
-                "cannot apply: leave partition unset, or put all rows in one file"
-            )
-        by_name = dict(zip(_agent_names(paths), paths, strict=True))
-    listings = transport.gather(sorted(by_name))
-    if all(listed == listings[0] for listed in listings):
-        names = line_up(by_name, request.nodes)
-        held = transport.block(request.count_agents(len(names)))
-    else:
-        names, held = share_out(request, list(by_name))
-    return Files([by_name[names[agent]] for agent in held], True, names, held)
+def _stem(path: Path) -> str:
+    return clean(_SUFFIXES.sub("", path.name, count=1))
 
 
 def _agent_names(paths: list[Path]) -> list[str]:
     """The files' names without their endings, or else the names of their folders."""
-    stems = [clean(_SUFFIXES.sub("", path.name, count=1)) for path in paths]
+    stems = list(map(_stem, paths))
     for names in (stems, [clean(path.parent.name) for path in paths]):
         if not _repeated(names):
             return names

@@ -12,7 +12,6 @@ from dlearn.data.limits import MAX_FEATURES, check_size, check_sparse_size
 from dlearn.data.preprocessing import Column
 from dlearn.data.tables.block import Block
 from dlearn.data.tables.encode import Values
-from dlearn.transport import Transport
 
 # With fewer values than this, or a larger share of nonzeros, dense products are about as fast.
 MIN_SPARSE_VALUES = 100_000
@@ -34,23 +33,23 @@ class Encoder:
             self._starts[column.name] = self._width
             self._width += 1 if column.categories is None else len(column.categories)
 
-    def suits_sparse(self, peers: Transport) -> bool:
-        """Whether sparse rows pay. All peers come to the same answer."""
+    def suits_sparse(self, rows: int, nonzeros: int) -> bool:
+        """Whether sparse rows pay, given the counts of all ranks."""
         if not self._blocks and not self._categories:
             return False
-        nonzeros, values = peers.totals(self._count_nonzeros(), self._rows * self._width)
+        values = rows * self._width
         if self._width > MAX_FEATURES:
             return True
         return values >= MIN_SPARSE_VALUES and nonzeros <= MAX_DENSITY * values
 
     def build(self, as_sparse: bool, source: object, remedy: str) -> Matrix:
         if as_sparse:
-            check_sparse_size(source, self._count_nonzeros(), self._width, remedy)
+            check_sparse_size(source, self.count_nonzeros(), self._width, remedy)
             return self._sparse()
         check_size(source, self._rows, self._width, remedy)
         return self._dense()
 
-    def _count_nonzeros(self) -> int:
+    def count_nonzeros(self) -> int:
         count = sum(block.data.nnz for block in self._blocks)
         for values in self._values:
             categories = self._categories.get(values.name)

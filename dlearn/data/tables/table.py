@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,11 @@ from dlearn.data.tables import numerals
 from dlearn.data.tables.cells import Cells
 from dlearn.data.tables.numbered import names_of, number_of
 from dlearn.errors import InputError, check_count
-from dlearn.files.names import name_key
+from dlearn.files.names import as_label, as_list, name_key
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
+EVERY_COLUMN = "*"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Options:
     expected: Sequence[str] = ()  # column names by which to know the header
     as_text: Sequence[str] = ()  # columns in which 007 is not 7
     usual_decimal: str | None = None  # for a file that does not show its own
+    missing_values: dict[str, list[str]] | None = None  # by column
 
     @classmethod
     def from_settings(
@@ -56,7 +58,11 @@ class Options:
         if header is not None:
             header = check_count("data.header", 0 if header is False else header, 0)
         sheet = None if sheet is None else str(sheet)
-        return cls(encoding, delimiter, decimal, header, sheet, expected, as_text)
+        marks = None
+        if (given := settings.get("missing_values")) is not None:
+            by_column = given if isinstance(given, Mapping) else {EVERY_COLUMN: given}
+            marks = {str(n): list(map(as_label, as_list(one))) for n, one in by_column.items()}
+        return cls(encoding, delimiter, decimal, header, sheet, expected, as_text, None, marks)
 
 
 @dataclass
@@ -134,6 +140,25 @@ class Table:
         if number not in self.numbered:
             return Cells(np.zeros(len(self.rows)))
         return Cells(self._by_column[:, [number]].toarray()[:, 0])
+
+    def with_columns(self, added: Mapping[str, Cells]) -> Table:
+        """The table with further columns, which replace any of the same name."""
+        keys = set(map(name_key, added))
+        columns = {n: self[n] for n in self.names if name_key(n) not in keys} | dict(added)
+        return replace(self, names=list(columns), cells=list(columns.values()))
+
+    def blank(self, marks: Mapping[str, list[str]]) -> None:
+        """Empty the cells that `data.missing_values` marks."""
+        for name, values in marks.items():
+            for key, cells in self.columns.items():
+                if name == EVERY_COLUMN or name_key(name) == key:
+                    cells.blank(values, self._mark or ".")
+            if self.matrix is not None and (name == EVERY_COLUMN or number_of(name) is not None):
+                numbers = [numerals.parse(value, ".") for value in values]
+                if 0 in numbers:
+                    raise InputError(f"{self.path} is sparse, so data.missing_values cannot hold 0")
+                chosen = name == EVERY_COLUMN or self.matrix.indices == number_of(name)
+                self.matrix.data[chosen & np.isin(self.matrix.data, numbers)] = np.nan
 
     def place(self, row: int, name: str) -> str:
         return f"{self.path}, row {self.rows[row]}, column {name!r}"

@@ -1,0 +1,80 @@
+"""Which site each row comes from, and the guards that keep a small site's rows at home."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlearn.data.dataset import Request
+from dlearn.data.tables.advice import exclusion
+from dlearn.data.tables.encode import Values
+from dlearn.errors import InputError, check_count
+from dlearn.files.output import listing
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Origins:
+    """The sites of this process's rows. A site is a named agent, or a file of one rank's own."""
+
+    names: list[str]  # of the whole job
+    own: range
+    codes: np.ndarray  # each row's place in `names`
+    is_test: np.ndarray
+
+    def count(self, rows: np.ndarray) -> list[int]:
+        """How many of the rows in this mask each of the own sites has."""
+        counts = np.bincount(self.codes[rows], minlength=self.own.stop)
+        return counts[self.own.start :].tolist()
+
+
+class Guard:
+    """Checks rows before anything about them leaves the process. Where nothing does, it is idle."""
+
+    def __init__(self, request: Request, crossing: bool) -> None:
+        self.min_rows = check_count("data.min_rows", request.data.get("min_rows", 10), 0)
+        self.min_count = check_count("data.min_count", request.data.get("min_count", 3), 0)
+        self.crossing, self.refuses = crossing, request.guarded
+
+    def check_rows(self, counts: dict[str, int], kind: str) -> None:
+        """`counts` are by site."""
+        small = [name for name, count in counts.items() if count < self.min_rows]
+        if small:
+            more = f" (so have {listing(small[1:])})" if small[1:] else ""
+            self._breach(
+                f"{small[0]!r} has {counts[small[0]]} {kind}, fewer than data.min_rows="
+                f"{self.min_rows}{more}, so its sums say much about each of them",
+                "Leave the site out, or lower data.min_rows",
+            )
+
+    def check_levels(self, column: Values, origins: Origins, is_target: bool = False) -> None:
+        """Labels go out for all rows, and sums for the training rows, so both are counted."""
+        if not self.crossing or not column.labels:
+            return
+        pairs = origins.codes * len(column.labels) + column.data
+        for kind, rows in [("", ~column.bad), ("training ", ~column.bad & ~origins.is_test)]:
+            found, counts = np.unique(pairs[rows], return_counts=True)
+            sites, codes = np.divmod(found[counts < self.min_count], len(column.labels))
+            if len(sites):
+                rare = [column.labels[code] for code in codes[sites == sites[0]]]
+                way_out = (
+                    "If it is a quantity, use problem=ridge. Or merge classes with data.positive"
+                    if is_target
+                    else f"Set {exclusion(column.name)}, merge categories"
+                )
+                self._breach(
+                    f"{origins.names[sites[0]]!r} has {listing(rare, 5)} in column "
+                    f"{column.name!r} in fewer than data.min_count={self.min_count} {kind}rows, so "
+                    "what it shares may point to a person",
+                    f"{way_out}, or lower data.min_count",
+                )
+                return
+
+    def _breach(self, cause: str, remedy: str) -> None:
+        if self.crossing and self.refuses:
+            raise InputError(f"site {cause}. It refuses to take part. {remedy}")
+        if self.crossing:
+            log.warning(f"Site {cause}. {remedy}. With guarded=true it would refuse")
