@@ -117,16 +117,35 @@ class Transport(ABC):
         """Every rank's `value`, in rank order. It travels as JSON."""
         return [json.loads(part) for part in self.gather_bytes(json.dumps(value).encode())]
 
-    def agree(self, facts: Mapping[str, Any]) -> None:
-        """Raise on every rank unless all of them state the same facts."""
-        first, *others = self.gather(dict(facts))
-        for rank, other in enumerate(others, start=1):
+    def share(
+        self,
+        work: Callable[[], Any],
+        facts: Mapping[str, Any] | None = None,
+        public: str | None = None,
+    ) -> list[Any]:
+        """Every rank's result of local `work`, in one call: `together`, `agree` and `gather`."""
+        try:
+            own = work()
+        except (InputError, OSError) as error:
+            self._report(error, public)
+            raise
+        failures, stated, results = zip(*self.gather([None, dict(facts or {}), own]), strict=True)
+        for rank, failure in enumerate(failures):
+            if failure is not None:
+                raise InputError(f"{self.name_of(rank)}: {failure}")
+        first = stated[0]
+        for rank, other in enumerate(stated):
             for name in {**first, **other}:
-                if first.get(name) != other.get(name):
+                if rank and first.get(name) != other.get(name):
                     raise InputError(
                         f"the ranks disagree on {name}: {self.name_of(0)} has {first.get(name)}, "
                         f"{self.name_of(rank)} has {other.get(name)}"
                     )
+        return list(results)
+
+    def agree(self, facts: Mapping[str, Any]) -> None:
+        """Raise on every rank unless all of them state the same facts."""
+        self.share(lambda: None, facts)
 
     @contextmanager
     def together(self, public: str | None = None) -> Iterator[None]:
@@ -134,16 +153,16 @@ class Transport(ABC):
 
         The others get the error's text, or `public` in its place.
         """
-        if self.discreet or self.between_sites:
-            public = REFUSED
         try:
             yield
         except (InputError, OSError) as error:
-            self.gather(public or str(error))
+            self._report(error, public)
             raise
-        for rank, message in enumerate(self.gather(None)):
-            if message is not None:
-                raise InputError(f"{self.name_of(rank)}: {message}")
+        self.agree({})
+
+    def _report(self, error: Exception, public: str | None) -> None:
+        is_discreet = self.discreet or self.between_sites
+        self.gather([REFUSED if is_discreet else public or str(error), {}, None])
 
     def block(self, agents: int) -> range:
         """This rank's agents, when `agents` are dealt out in order as evenly as can be."""
