@@ -10,9 +10,12 @@ MAX_CLASSES = 1_000
 MAX_VALUES = 500_000_000  # rows x features: 4 GB in float64
 MAX_NONZEROS = 200_000_000  # of sparse rows: 2.4 GB with their indices
 MAX_PIXELS = 80_000_000  # of one image, before it is resized
+FEWER = "keep fewer columns or rows"
 
 
-def check_size(source: object, rows: int, features: int, remedy: str, images: bool = False) -> None:
+def check_size(
+    source: object, rows: int, features: int, remedy: str = FEWER, images: bool = False
+) -> None:
     """Refuse a dense feature matrix that is past the limits."""
     if features > MAX_FEATURES and not images:
         raise InputError(
@@ -25,7 +28,7 @@ def check_size(source: object, rows: int, features: int, remedy: str, images: bo
         )
 
 
-def check_sparse_size(source: object, nonzeros: int, features: int, remedy: str) -> None:
+def check_sparse_size(source: object, nonzeros: int, features: int, remedy: str = FEWER) -> None:
     """Refuse a sparse feature matrix that is past the limits."""
     for count, limit, what in [
         (features, MAX_SPARSE_FEATURES, "features"),

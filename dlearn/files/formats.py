@@ -27,6 +27,10 @@ class Format(Enum):
     NPZ = "an npz archive"
     PARQUET = "Parquet"
     WORKBOOK = "a workbook"
+    OLD_WORKBOOK = "an xls workbook"
+    STATA = "a Stata file"
+    SAS = "a SAS file"
+    SPSS = "an SPSS file"
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class File:
 _BINARY = {
     rb"\x93NUMPY": Format.NPY,
     rb"PAR1": Format.PARQUET,
+    rb"\xd0\xcf\x11\xe0": Format.OLD_WORKBOOK,
+    rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00": Format.STATA,
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": Format.SAS,
+    rb"\$FL[23]@": Format.SPSS,
     rb"(?s).{124}(\x00\x01IM|\x01\x00MI)": Format.MAT,
 }
 _TEXTUAL = {
@@ -54,12 +62,9 @@ _UNREAD = {
         "neither text nor safe to load: it is a pickle, which can run code. Save it as CSV or npz"
     ),
     rb"RD[XA][23]\n|X\n\x00\x00\x00": "an R data file: save it with write.csv",
-    rb"\xd0\xcf\x11\xe0": "an old or password-protected workbook: save it as xlsx or CSV",
     rb"ARROW1|FEA1\x00": "a Feather file: save it as Parquet or CSV",
     rb"SQLite format 3\x00": "an SQLite database: export the table as CSV",
-    rb"\$FL[23]@": "an SPSS file: save it as CSV",
-    rb"<stata_dta>": "a Stata file: save it with export delimited",
-    rb"\x00{12}\xc2\xea\x81\x60": "a SAS data set: export it as CSV",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file: export it with the XPORT engine, or as CSV",
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|\x1f\x9d": "a 7z, rar, zstd or .Z archive: unpack it",
 }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bz2
 import gzip
+import importlib
 import io
 import lzma
 import re
@@ -13,6 +14,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from dlearn.errors import InputError
@@ -38,6 +40,17 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         cause = shorten(clean(str(error)) or type(error).__name__, 200)
         raise InputError(f"{path} cannot be read as {kind} ({cause}): save it again") from error
+
+
+def import_extra(path: Path, module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        library = module.partition(".")[0]
+        raise InputError(
+            f'reading {path} needs the {extra} extra: run pip install ".[{extra}]" in the '
+            f"checkout, or pip install {library}"
+        ) from None
 
 
 def read_bytes(path: Path) -> bytes:

@@ -190,7 +190,6 @@ def test_spaces_inside_tabbed_cells_stay(read):
         ("1.5,>9K\n2.5,>9K.\n3.5,low\n", 2, "only in a trailing dot, and they are kept apart"),
         ("".join(f"{842302 + 977 * (i * 7 % 9)},{i % 2}\n" for i in range(10)), 2, "a row id"),
         ("".join(f"{i * i},{i % 2}\n" for i in range(3, 10)), 2, "a row id"),
-        ("# a y\n7.5 1 0\n2.5 2 1\n", "y", "'#' is taken for the name"),
         ('"a" "y"\n"1" 5.5 0\n"2" 2.5 1\n', "y", "taken for row names"),
     ],
 )

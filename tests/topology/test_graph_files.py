@@ -155,3 +155,15 @@ def test_faulty_graph_files(write_file, content, message):
 def test_a_leading_id_or_weight_column_is_not_a_node(write_file, header):
     rows = "".join(f"{row},{row + 1},1\n" for row in range(1, 6))
     assert read_graph(write_file(f"{header}\n{rows}")).degree[1] == 5
+
+
+@pytest.mark.parametrize("line", ["{},{}\n", "{} {} {{}}\n", '"{}"\t"{}"\n'])
+def test_names_may_start_with_a_hash(write_file, line):
+    links = [("ann", "#health"), ("#health", "bob"), ("bob", "ann"), ("#trial", "#health")]
+    path = write_file("# tags\n" + "".join(line.format(*link) for link in links))
+    assert nx.utils.graphs_equal(load(path), nx.Graph(links))
+
+
+def test_a_comment_that_may_be_a_link_is_pointed_out(write_file, caplog):
+    assert len(load(write_file("ann,bob\n#trial,ann\nbob,cat\n"))) == 3
+    assert "line 2 starts with #" in caplog.text

@@ -1,4 +1,4 @@
-"""Pointing out columns that are read without fault, but are probably not meant as features."""
+"""Pointing out columns that are read without fault, but are probably not meant as they are read."""
 
 import logging
 import re
@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from dlearn.data.tables.encode import Values
+from dlearn.files.output import listing
 
 log = logging.getLogger(__name__)
 
@@ -15,7 +16,52 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?[ -]{_MONTH}[ -]\d\d|{_MONTH} \d\d?,? \d{{4}}", re.I
 )
-_QUANTITY = re.compile(r"[^\w\s]?[+-]?\d[\d.,]* ?[^\d\s]{1,5}|[A-Z]{3} ?-?\d[\d.,]*")
+_QUANTITY = re.compile(r"[^\w\s]?[+-]?\d[\d.,]* ?[^\d\s_=:.)-][^\d\s]{0,4}|[A-Z]{3} ?-?\d[\d.,]*")
+_NUMBER = re.compile(r"[+-]?\d[\d.,]*")
+# Nines, and the eights and sevens that surveys use for "refused" and "not asked"
+_CODE = re.compile(r"-?(9+[6-9]|88+|77+|9+(\.9+)?)|-[178]")
+_MARK = re.compile(r"\.[.a-z]?|[-–—]+|-(9+[6-9]?|88+|77+)")
+
+
+def point_out_missing_codes(column: Values) -> None:
+    if column.labels is None:
+        codes = _outlying_codes(column.data[~column.bad])
+    else:
+        counts = column.count_labels()
+        is_sign = "+" in counts  # as in a test's result
+        codes = {x: n for x, n in counts.items() if _MARK.fullmatch(x) and not is_sign}
+    if codes:
+        name = column.name if re.fullmatch(r"\w+", column.name, re.ASCII) else None
+        marks = f"[{','.join(codes)}]"
+        log.warning(
+            f"Column {column.name!r} has {listing(codes)} in {sum(codes.values()):,} cell(s), used "
+            f"as {'a number' if column.labels is None else 'a category'}. If that stands for a "
+            f"missing value, set 'data.missing_values={f'{{{name}:{marks}}}' if name else marks}'"
+        )
+
+
+def _outlying_codes(values: np.ndarray) -> dict[str, int]:
+    """The usual codes at either end of the values that lie well apart from the rest."""
+    if not len(values) or not any(_CODE.fullmatch(f"{x:g}") for x in (values.min(), values.max())):
+        return {}
+    distinct, counts = np.unique(values, return_counts=True)
+    found = {}
+    for side in (distinct, distinct[::-1]):
+        # 997, 998 and 999 come together, but a 9 below a 999 is a value.
+        run = [x for x in side[:4] if _CODE.fullmatch(f"{x:g}") and 0.7 < x / (side[0] or 1) <= 1]
+        rest = side[len(run) :]
+        if len(rest) > 2 and abs(rest[-1]) >= 99 and _CODE.fullmatch(f"{rest[-1]:g}"):
+            rest = rest[:-1]
+        if not run or run[0] != side[0] or len(rest) < 2:
+            continue
+        cells = {f"{x:g}": int(counts[distinct == x][0]) for x in run}
+        gap, total = abs(run[-1] - rest[0]) / np.ptp(rest), sum(cells.values())
+        if abs(run[0]) < 77 and (total < 3 or (run[0] > 0 and (rest % 1).any())):
+            continue
+        impossible = run[0] < -1 and rest.min() >= 0
+        if impossible or gap > 1 or (gap > 0.5 and total >= 3 and abs(run[0]) > 99):
+            found.update(cells)
+    return found
 
 
 def point_out(column: Values) -> None:
@@ -43,12 +89,12 @@ def _resemblance(column: Values) -> str | None:
         return "a date"
     if column.labels is not None:
         labels = [column.labels[code] for code in distinct]
-        for pattern, resemblance in [
-            (_DATE.match, "a date"),
-            (_QUANTITY.fullmatch, "numbers with units"),
-        ]:
-            if 2 * sum(pattern(label) is not None for label in labels) > len(labels):
-                return resemblance
+        if 2 * sum(_DATE.match(label) is not None for label in labels) > len(labels):
+            return "a date"
+        # Quantities share their units, unlike 1st and 2nd, or 0 no and 1 yes.
+        units = [_NUMBER.sub("", label) for label in labels if _QUANTITY.fullmatch(label)]
+        if 2 * len(units) > len(labels) and len(units) >= 2 * len(set(units)):
+            return "numbers with units"
         return "a row id" if unique or leads else None
     if len(start) < 5 or (distinct % 1).any():
         return None

@@ -9,7 +9,6 @@ from __future__ import annotations
 import io
 import re
 import unicodedata
-from functools import cached_property
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -18,7 +17,7 @@ import pandas as pd
 from scipy.io import arff
 
 from dlearn.data.limits import check_size
-from dlearn.data.tables.cells import Cells
+from dlearn.data.tables.cells import Categories, Cells
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
 from dlearn.files.names import clean
@@ -27,14 +26,6 @@ from dlearn.files.output import shorten
 # A quoted cell, a comment, or a character that SciPy cannot take.
 _AWKWARD = re.compile(r"""(?<![^\s,{])(['"])((?:\\.|(?!\1)[^\\\n])*)\1|%.*|['"~]|[^\x00-\x7f]""")
 _ATTRIBUTE = re.compile(r"(?i)@attribute\s+([^\s{]+)\s*(.*)")
-
-
-class _Categories(Cells):
-    """A column that is declared to hold labels, even if they are spelt as numbers."""
-
-    @cached_property
-    def tally(self) -> tuple[int, int]:
-        return 0, len(self.numbers)
 
 
 def read_arff(path: Path, content: bytes, options: Options) -> Table:
@@ -47,7 +38,7 @@ def read_arff(path: Path, content: bytes, options: Options) -> Table:
     if start is None or not attributes:
         raise InputError(f"{path} is ARFF, but needs @attribute lines and then a line @data")
     rows = [n for n in range(start, len(lines)) if lines[n]]
-    check_size(path, len(rows), len(attributes) - 1, "keep fewer columns or rows")
+    check_size(path, len(rows), len(attributes) - 1)
 
     plain = [""] * len(lines)  # what SciPy gets, with every line in its place
     plain[start - 1] = "@data"
@@ -73,7 +64,7 @@ def read_arff(path: Path, content: bytes, options: Options) -> Table:
         if column in strings:
             columns.append(Cells(_unescape_all(np.array(strings[column], dtype=object))))
         elif values.dtype.kind == "S":
-            columns.append(_Categories(_unescape_all(values.astype(str))))
+            columns.append(Categories(_unescape_all(values.astype(str))))
         else:
             columns.append(Cells(values))
     names = [clean(_unescape(found[1])) for found in attributes.values()]

@@ -41,7 +41,7 @@ def read_arrays(file: File, options: Options) -> Table:
         )
         count, width = width, count
     if not features.is_sparse:
-        check_size(path, count, width, "keep fewer columns or rows")
+        check_size(path, count, width)
     matrix = features.load().T if transposed else features.load()
     if features.is_sparse and (matrix.ndim != 2 or count > matrix.nnz + MAX_EMPTY_ROWS):
         raise InputError(f"{path} holds no table: {matrix.nnz:,} values in {features.shape}")

@@ -108,3 +108,11 @@ class Cells:
         if self.codes is not None and self.codes[row] >= 0:
             return shorten(self.texts[self.codes[row]])
         return "" if np.isnan(self.numbers[row]) else as_label(self.numbers[row].item())
+
+
+class Categories(Cells):
+    """A column that its file declares to hold labels, even if they are spelt as numbers."""
+
+    @cached_property
+    def tally(self) -> tuple[int, int]:
+        return 0, len(self.numbers)

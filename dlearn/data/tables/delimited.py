@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import logging
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +58,7 @@ def read_delimited(path: Path, content: bytes, options: Options) -> Table:
         header = ["", *header]
     width = max(map(len, [header, *body]))
     line_count = content.count(b"\n") + (not content.endswith(b"\n"))
-    check_size(path, line_count - start, width - 1, "keep fewer columns or rows")
+    check_size(path, line_count - start, width - 1)
 
     decimal = options.decimal or _detect_decimal(body) or options.usual_decimal
     native = decimal or ("." if delimiter in ", " else NO_MARK)
@@ -82,7 +81,7 @@ def read_delimited(path: Path, content: bytes, options: Options) -> Table:
         cells = [Cells(column) for column in values]
     except OverflowError:
         raise InputError(f"{path} has a whole number of over 300 digits: correct it") from None
-    return layout.to_table(path, header, cells, start, decimal)
+    return layout.to_table(path, header, cells, start, decimal, options)
 
 
 def _first_lines(path: Path, content: bytes, skipped: int) -> list[str]:
@@ -122,21 +121,19 @@ def _parse(
 ) -> list[np.ndarray]:
     """`width` columns and a spare one, since pandas may cut a long row short without a word."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Cells takes mixed columns
-            frame = pd.read_csv(
-                io.BytesIO(content),
-                header=None,
-                skiprows=start,
-                names=range(width + 1),
-                dtype=dict.fromkeys(text_columns, object),
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                keep_default_na=False,
-                na_values=[""],
-                **_EXACT_FLOATS,
-                **dialect,
-            )
+        frame = pd.read_csv(
+            io.BytesIO(content),
+            header=None,
+            skiprows=start,
+            names=range(width + 1),
+            dtype=dict.fromkeys(text_columns, object),
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=[""],
+            **_EXACT_FLOATS,
+            **dialect,
+        )
     except pd.errors.ParserError as error:
         if found := re.search(r"fields in line (\d+)", str(error)):
             raise layout.too_many_cells(path, int(found[1])) from None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -15,9 +14,8 @@ from dlearn.errors import InputError
 from dlearn.files.names import name_key
 from dlearn.files.rows import DELIMITERS, Grid, in_most, regular_rows, split_cells, table_delimiter
 
-log = logging.getLogger(__name__)
-
 _COMMENT = re.compile(r"\s*[#%]")
+_SMALL_WORDS = {"the", "of", "and", "in", "for", "with", "per", "is", "are"}
 _PROSE = ("# ", "% ", "#\n", "%\n")  # starts of comments that no cell is likely to have
 
 
@@ -64,8 +62,20 @@ def find_names(
         if plain and line.startswith(_PROSE):
             head[index] = [line.strip()]
         elif line.strip():
-            head[index] = _comment_cells(path, line, head[index], width, delimiter, options)
+            head[index] = _comment_cells(line, head[index], width, delimiter, options)
+            if (
+                delimiter == " "
+                and not options.header
+                and not _fits(line, head[index], lines[top:])
+            ):
+                head[index] = [line.strip()]
     header, start = layout.find_header(head, options)
+    words = [word for word in " ".join(lines[:top]).split() if not is_number(word)]
+    if not header and options.header is None and layout.names_expected(words, options):
+        raise InputError(
+            f"{path}: the words of its comments do not line up with its {width} columns. Write a "
+            "header with one word for each column, or give columns by number, as in data.target=3"
+        )
     layout.report_layout(path, head, header, start)
     while header and start < top and lines[start].startswith((*_PROSE, "\n")):
         start += 1
@@ -88,7 +98,7 @@ def _unmarked(names: list[str], options: Options) -> list[str]:
 
 
 def _comment_cells(
-    path: Path, line: str, cells: list[str], width: int, delimiter: str, options: Options
+    line: str, cells: list[str], width: int, delimiter: str, options: Options
 ) -> list[str]:
     """A leading line that starts with # or %: as column names if it fits, or else as a title."""
     if layout.names_expected(cells[:1], options) or (delimiter != " " and len(cells) == width):
@@ -103,13 +113,29 @@ def _comment_cells(
     if delimiter != " ":
         return cells
     if len(cells) == width and layout.names_expected(cells, options) and not by_position:
-        log.warning(
-            f"{path}: {cells[0]!r} is taken for the name of the first column. If it only starts "
-            "a comment, the header is one name short: name every column"
-        )
         return cells
     names = text.split()
     return names if len(names) == width and not by_position else [line.strip()]
+
+
+def _fits(comment: str, names: list[str], lines: list[str]) -> bool:
+    """Whether a comment names columns between spaces, and has not just as many words by chance."""
+    rows = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+    if len(names) < 2 or not rows:
+        return True
+    if names[0] in ("#", "%"):  # As a name, # heads a column that numbers the rows.
+        first = [row.split()[0] for row in rows]
+        if not all(map(str.isdecimal, first)) or len(set(first)) < len(first):
+            return False
+    if _SMALL_WORDS.intersection(names[1:-1]):
+        return False
+    text = comment.lstrip("#% ").rstrip()
+    if '"' in text or not (re.search(r"\S \S", text) and "  " in text):
+        return True
+    # Names are set apart by wide gaps, so a narrow one may lie within a name: see where they stand.
+    words, cells = (list(re.finditer(r"\S+", line))[::-1] for line in (comment, rows[0]))
+    pairs = zip(words, cells, strict=False)
+    return all(word.start() <= cell.end() and cell.start() <= word.end() for word, cell in pairs)
 
 
 def has_row_names(header: list[str], body: Grid, lines: list[str], delimiter: str) -> bool:

@@ -19,6 +19,7 @@ from dlearn.files.rows import Grid
 log = logging.getLogger(__name__)
 
 HEAD_ROWS = 300  # how much of a file decides its layout
+MORE_HEADER_ROWS = 2  # surveys put questions and import codes under the names, and labs put units
 
 
 def filled(row: list[str]) -> int:
@@ -82,13 +83,27 @@ def report_layout(path: Path, head: Grid, names: list[str], start: int) -> None:
 
 
 def to_table(
-    path: Path, header: list[str], cells: list[Cells], start: int, decimal: str | None
+    path: Path,
+    header: list[str],
+    cells: list[Cells],
+    start: int,
+    decimal: str | None,
+    options: Options,
 ) -> Table:
     """The table under a header, without its empty rows and its empty, nameless columns."""
     if not cells:
         raise InputError(f"{path} has no rows of data")
     empty = np.array([column.empty() for column in cells])
     used = ~(empty.all(0) | _repeats_of_header(path, header, cells, start))
+    for row in np.flatnonzero(used)[:MORE_HEADER_ROWS] if header and not options.header else ():
+        if not _continues_header(cells, row, used):
+            break
+        used[row] = False
+        log.warning(
+            f"{path}: passing over row {start + 1 + row}, which seems to be part of the header: "
+            f"{listing((column.show(row) for column in cells if column.show(row)), 3)}. "
+            f"If it is data, set data.header={start}"
+        )
     rows = start + 1 + np.flatnonzero(used)
     last_named = max((i for i, name in enumerate(header) if name), default=len(cells))
     names: list[str] = []
@@ -146,6 +161,21 @@ def _repeats_of_header(path: Path, header: list[str], cells: list[Cells], start:
             f"from row {start + 1 + rows.argmax()}"
         )
     return rows
+
+
+def _continues_header(cells: list[Cells], row: int, used: np.ndarray) -> bool:
+    """Whether a row has only words that never come again, over numbers or over few categories."""
+    words = [(c, c.show(row)) for c in cells if c.show(row).casefold() not in PLACEHOLDERS]
+    if any(column.codes is None or is_number(word) for column, word in words):
+        return False
+    rows, misfits = int(used.sum()) - 1, 0
+    for column, _ in words:
+        assert column.codes is not None
+        if np.count_nonzero(column.codes == column.codes[row]) > 1:
+            return False
+        numbers, others = column.tally
+        misfits += numbers > others or 3 * (len(column.texts) - MORE_HEADER_ROWS) <= others
+    return rows >= 5 and misfits >= 2
 
 
 def _recurs_below(row: list[str], below: Grid, options: Options) -> bool:

@@ -17,8 +17,8 @@ from dlearn.data.dataset import Request, Samples, Site
 from dlearn.data.limits import MAX_CATEGORIES, check_size, check_sparse_size
 from dlearn.data.peers import Peers
 from dlearn.data.preprocessing import Column, Schema
-from dlearn.data.tables import categories
-from dlearn.data.tables.advice import exclusion, point_out
+from dlearn.data.tables import agreement, categories
+from dlearn.data.tables.advice import exclusion, point_out, point_out_missing_codes
 from dlearn.data.tables.bad_cells import handle_bad_cells, report_losses
 from dlearn.data.tables.block import Block
 from dlearn.data.tables.encode import Values
@@ -66,6 +66,8 @@ def read_files(request: Request, everyone: Peers) -> Samples:
     essential = [column for column in (outcome, offset) if column is not None]
     losses = handle_bad_cells(tables, features, essential, policy, agent)
     del tables
+    for column in [*ordinary, *essential]:
+        point_out_missing_codes(column)
 
     agents, names, held = _find_agents(request, files, agent, peers, guard)
     owners = None if agent is None else agent.positions(names or [])
@@ -95,6 +97,10 @@ def read_files(request: Request, everyone: Peers) -> Samples:
     )
     target.settle(offers)
     columns = _describe_columns(features, roles, texts, labels)
+    levels = {column.name: column.categories for column in columns if column.categories is not None}
+    levels |= {} if target.classes is None else {roles.target: target.labels}
+    compared = [*ordinary, target.column, *essential[1:]] if census.sites else []
+    own_summaries = agreement.summarise(compared, levels, origins, guard)
     if roles.site is not None:
         columns.append(Column(roles.site, origins.names))
         features.append(Values(roles.site, origins.codes, origins.names))
@@ -103,7 +109,8 @@ def read_files(request: Request, everyone: Peers) -> Samples:
     schema.missing_values = options.missing_values
 
     encoder = Encoder(features, columns)
-    [nonzeros] = peers.share(nonzeros=encoder.count_nonzeros())
+    nonzeros, summaries = peers.share(nonzeros=encoder.count_nonzeros(), summaries=own_summaries)
+    agreement.compare(summaries, levels, origins.names, roles.target)
     as_sparse = encoder.suits_sparse(census.rows, sum(nonzeros))
     remedy = "leave out columns with data.exclude, first those with many categories"
     matrix = encoder.build(as_sparse, files.paths[0], remedy)
@@ -122,7 +129,7 @@ def _read_tables(files: Files, options: Options) -> list[Table]:
         table = read_table(path, options)
         tables.append(table)
         rows += len(table.rows)
-        check_size("data.path", rows, len(table.names) - 1, "keep fewer columns or rows")
+        check_size("data.path", rows, len(table.names) - 1)
         if table.matrix is not None:
             nonzeros += table.matrix.nnz
             check_sparse_size("data.path", nonzeros, len(table.numbered), "keep fewer rows")

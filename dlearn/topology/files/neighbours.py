@@ -63,7 +63,7 @@ def read_neighbours(
     for number, line in lines:
         cells = split_line(path, number, _COLON.sub(rf"\1{delimiter}", line), delimiter)
         cells = [cell for cell in cells if cell]
-        if odd := [c for c in cells if MISSING.fullmatch(c) or to_number(c) % 1 > 0]:
+        if odd := [c for c in cells if MISSING.fullmatch(c) or c[0] == "#" or to_number(c) % 1 > 0]:
             raise InputError(f"{path}, line {number}: {listing(odd)} cannot be a node")
         rows.append(cells)
     names = list(dict.fromkeys(cell for cells in rows for cell in cells))

@@ -13,7 +13,7 @@ from dlearn.topology.files.counts import without_counts, without_size
 from dlearn.topology.files.edges import named_ends, read_edges
 from dlearn.topology.files.matrices import Weights, as_matrix, is_matrix, read_matrix
 from dlearn.topology.files.neighbours import is_marked, is_metis, is_mutual, read_neighbours
-from dlearn.topology.files.rows import COMMENT, Row, not_square, split_rows
+from dlearn.topology.files.rows import Row, not_square, split_rows, without_comments
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ _SAYS_DIRECTED = re.compile(r"\s*(% ?asym\b|# Directed graph)")  # KONECT and SN
 
 def read_plain(path: Path, text: str, directed: bool, format: str | None) -> nx.Graph | Weights:
     whole = text.split("\n")
-    lines = [(number, COMMENT.sub("", line)) for number, line in enumerate(whole, start=1)]
+    lines = without_comments(path, whole)
     lines = [(number, line) for number, line in lines if line.strip(' \t,;|"')]
     if format == "adjlist" or is_marked(path, text, lines, format):
         return read_neighbours(path, text, lines, directed)

@@ -17,8 +17,10 @@ from dlearn.files.rows import declared_delimiter, in_most, list_delimiter, split
 log = logging.getLogger(__name__)
 
 # A comment, or networkx's {attributes}; but not a spreadsheet's #REF!
-COMMENT = re.compile(r'^\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//).*|\s#\s.*|[\s,;]\{.*\}\s*$')
-MISSING = re.compile(r"NaN|nan|[nN]/[aA]|NULL|null|-?inf|\?|#.+|")
+_COMMENT = re.compile(r'^\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//).*|\s#\s.*|[\s,;]\{.*\}\s*$')
+MISSING = re.compile(r"NaN|nan|[nN]/[aA]|NULL|null|-?inf|\?|#(.*[!?]|N/.|NV|#+)|")
+_TAG = re.compile(r'\s*"?#(?=\w)')
+_TAG_AS_TARGET = re.compile(r'\s*"?(#?\w[^\s,;|]*\s+|#?\w[^\t,;|]*[\t,;|] *)"?#\w+"?([\s,;|]|$)')
 _TUPLE = re.compile(r"\((?=[^()]*[,(])(?:[^()]|\([^()]*\))*\)")
 _ARROW = re.compile(r"\s*(?:<->|-?->|→|--)\s*|\s-\s")
 OR_NEIGHBOURS = ". If each line is a node and all its neighbours, set topology.format=adjlist"
@@ -27,6 +29,30 @@ OR_NEIGHBOURS = ". If each line is a node and all its neighbours, set topology.f
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+def without_comments(path: Path, lines: list[str]) -> list[tuple[int, str]]:
+    """The numbered lines. Where links end at names such as #health, they may start at one too."""
+    tagged = [index for index, line in enumerate(lines) if _TAG.match(line)]
+    bare = [_COMMENT.sub("", line) for line in lines]
+    if any("#" in line and _TAG_AS_TARGET.match(line) for line in lines):
+        for index in tagged:
+            start, rest = lines[index].split("#", 1)
+            bare[index] = f"{start}#{_COMMENT.sub('', rest)}"
+        log.warning(f"{path} has names that start with #, so a comment needs a space after its #")
+    else:
+        top = next((index for index, line in enumerate(bare) if line.strip()), len(lines))
+        alike = [i for i in tagged if i > top and _cell_count(lines[i]) == _cell_count(bare[top])]
+        if doubtful := [index for index in alike if not bare[index]]:
+            log.warning(
+                f"{path}, line {doubtful[0] + 1} starts with #, so it and any like it are passed "
+                "over. If they are links, take the # off the nodes' names"
+            )
+    return list(enumerate(bare, start=1))
+
+
+def _cell_count(line: str) -> int:
+    return len(re.findall(r"[^\s,;|]+", line))
 
 
 def split_rows(path: Path, lines: list[tuple[int, str]]) -> tuple[list[Row], str | None]:
