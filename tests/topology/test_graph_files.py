@@ -161,9 +161,9 @@ def test_a_leading_id_or_weight_column_is_not_a_node(write_file, header):
 def test_names_may_start_with_a_hash(write_file, line):
     links = [("ann", "#health"), ("#health", "bob"), ("bob", "ann"), ("#trial", "#health")]
     path = write_file("# tags\n" + "".join(line.format(*link) for link in links))
-    assert nx.utils.graphs_equal(load(path), nx.Graph(links))
+    assert nx.utils.graphs_equal(read_graph(path), nx.Graph(links))
 
 
 def test_a_comment_that_may_be_a_link_is_pointed_out(write_file, caplog):
-    assert len(load(write_file("ann,bob\n#trial,ann\nbob,cat\n"))) == 3
+    assert len(read_graph(write_file("ann,bob\n#trial,ann\nbob,cat\n"))) == 3
     assert "line 2 starts with #" in caplog.text
