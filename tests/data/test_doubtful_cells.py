@@ -102,6 +102,11 @@ def test_more_header_rows_are_no_data(read, caplog, body):
     assert "part of the header" in caplog.text
 
 
+def test_a_tick_box_repeats_its_second_header(read):
+    rows = "p,q,y,colour\nResponse,Response,Response,Red\n" + ANSWERS.replace("\n", ",Red\n", 4)
+    assert read(rows, missing="impute").classes == ["e", "f"]
+
+
 def test_an_unusual_first_row_is_data(read):
     assert len(read("p,q,y\nrare,odd,e\n" + ANSWERS).targets) == 13
     assert len(read("p,q,y\nrare,odd,new\n" + ANSWERS, header=1).targets) == 13

@@ -15,7 +15,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dlearn.data.tables.encode import Values
-from dlearn.data.tables.sites import Guard, Origins
+from dlearn.data.tables.guard import Guard
+from dlearn.data.tables.origins import Origins
 from dlearn.files.output import listing
 
 log = logging.getLogger(__name__)

@@ -57,8 +57,8 @@ class Values:
     def count_labels(self) -> dict[str, int]:
         """The rows of each label in use."""
         labels = self.labels or []
-        codes, counts = np.unique(self.data[~self.bad], return_counts=True)
-        return {labels[code]: count for code, count in zip(codes, counts.tolist(), strict=True)}
+        counts = np.bincount(self.data + 1, minlength=len(labels) + 1)[1:].tolist()
+        return {label: count for label, count in zip(labels, counts, strict=True) if count}
 
     def as_categories(self) -> Values:
         """A label for each different number. There must be no bad cell."""

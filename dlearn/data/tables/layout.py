@@ -171,9 +171,11 @@ def _continues_header(cells: list[Cells], row: int, used: np.ndarray) -> bool:
     rows, misfits = int(used.sum()) - 1, 0
     for column, _ in words:
         assert column.codes is not None
-        if np.count_nonzero(column.codes == column.codes[row]) > 1:
-            return False
         numbers, others = column.tally
+        if (times := np.count_nonzero(column.codes == column.codes[row])) > 1:
+            if times < others:
+                return False
+            continue  # A tick box's label is also its only answer.
         misfits += numbers > others or 3 * (len(column.texts) - MORE_HEADER_ROWS) <= others
     return rows >= 5 and misfits >= 2
 

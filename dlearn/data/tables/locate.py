@@ -106,7 +106,9 @@ def locate_test_files(
         pairs = sorted(zip(named, paths, strict=True))
         site_of = {path: site for site, path in pairs if site in held}
     else:
-        site_of = dict.fromkeys(paths, held[0] if own and sites and len(held) == 1 else None)
+        only = held[0] if own and sites and len(held) == 1 else None
+        known = [site if own and site in held else only for site in named]
+        site_of = dict(zip(paths, known, strict=True))
     shared = not (own or by_site)
     forms, digests, seen, opened = everyone.share(
         test_form={"{rank} in data.test_path": own, "whether each site has a test file": by_site},

@@ -10,7 +10,8 @@ from dlearn.data.dataset import USE_CLASSIFICATION, USE_REGRESSION, Request
 from dlearn.data.limits import MAX_CLASSES
 from dlearn.data.tables import categories
 from dlearn.data.tables.encode import Values
-from dlearn.data.tables.sites import Guard, Origins
+from dlearn.data.tables.guard import Guard
+from dlearn.data.tables.origins import Origins
 from dlearn.errors import InputError
 from dlearn.files.names import as_label, as_list, identity
 from dlearn.files.output import listing

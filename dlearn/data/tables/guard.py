@@ -1,34 +1,19 @@
-"""Which site each row comes from, and the guards that keep a small site's rows at home."""
+"""The guards that keep a small site's rows at home."""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
 
 import numpy as np
 
 from dlearn.data.dataset import Request
 from dlearn.data.tables.advice import exclusion
 from dlearn.data.tables.encode import Values
+from dlearn.data.tables.origins import Origins
 from dlearn.errors import InputError, check_count
 from dlearn.files.output import listing
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class Origins:
-    """The sites of this process's rows. A site is a named agent, or a file of one rank's own."""
-
-    names: list[str]  # of the whole job
-    own: range
-    codes: np.ndarray  # each row's place in `names`
-    is_test: np.ndarray
-
-    def count(self, rows: np.ndarray) -> list[int]:
-        """How many of the rows in this mask each of the own sites has."""
-        counts = np.bincount(self.codes[rows], minlength=self.own.stop)
-        return counts[self.own.start :].tolist()
 
 
 class Guard:
@@ -49,6 +34,12 @@ class Guard:
                 f"{self.min_rows}{more}, so its sums say much about each of them",
                 "Leave the site out, or lower data.min_rows",
             )
+
+    def check_sites(self, columns: list[Values], origins: Origins) -> None:
+        training = origins.count(~origins.is_test)
+        self.check_rows(dict(zip(origins.own_names, training, strict=True)), "training row(s)")
+        for column in columns:
+            self.check_levels(column, origins)
 
     def check_levels(self, column: Values, origins: Origins, is_target: bool = False) -> None:
         """Labels go out for all rows, and sums for the training rows, so both are counted."""
