@@ -37,6 +37,7 @@ class Algorithm:
 
     needs_doubly_stochastic: ClassVar[bool] = True
     needs_static_undirected: ClassVar[bool] = False
+    needs_every_message: ClassVar[bool] = False
     needs_equal_steps: ClassVar[bool] = False
     # What `descend` may do to this update without moving its limit.
     accepts_l1: ClassVar[bool] = False
@@ -46,6 +47,8 @@ class Algorithm:
     conserved: ClassVar[tuple[str, ...]] = ()
     # Whether that matrix grows by `inverse_max_lr()`, which all ranks must then share.
     divides_by_max_lr: ClassVar[bool] = False
+    # The matrices in `state` that start at x, and not at zero, for a parameter that is new.
+    positions: ClassVar[tuple[str, ...]] = ()
     # Whether `momentum` is a β for `extrapolate`, and not a running sum of the gradients.
     extrapolates: ClassVar[bool] = False
     # For lr=auto on neural networks: the scale of its rule of thumb.
@@ -97,12 +100,9 @@ class Algorithm:
 
         Its result is to be mixed, not kept. With `onto`, the move is added to that, in place.
         """
-        engine = self._engine
-        if engine.max_grad_norm is not None:
-            norms = direction.norm(dim=1, keepdim=True)
-            direction = direction * (engine.max_grad_norm / (norms + 1e-6)).clamp_(max=1)
+        engine, direction = self._engine, self._clipped(direction)
         if engine.local_step:
-            moved = engine.local_step.step(x, direction)
+            moved = engine.local_step.step(x, direction, engine.finished_rows())
         elif engine.prox:
             moved = engine.prox(x.addcmul(lr, direction, value=-1), lr)
         elif onto is None:
@@ -112,6 +112,12 @@ class Algorithm:
         else:
             return onto.addcmul_(lr, direction, value=-1)
         return moved if onto is None else onto.add_(moved.sub_(x))
+
+    def _clipped(self, direction: Tensor) -> Tensor:
+        limit = self._engine.max_grad_norm
+        if limit is None:
+            return direction
+        return direction * (limit / (direction.norm(dim=1, keepdim=True) + 1e-6)).clamp_(max=1)
 
     def beta(self) -> Tensor | float:
         """The momentum of an algorithm that `extrapolates`."""
@@ -149,6 +155,12 @@ class Algorithm:
                 f"{cls.__name__} needs doubly stochastic weights, and would reach a wrong limit "
                 f"on {topology}, whose weights are only column stochastic. "
                 "Use PushDIGing (algorithm=push_diging)."
+            )
+        is_strict = cls.needs_every_message or cls.needs_static_undirected or cls.divides_by_max_lr
+        if network.faults and is_strict:
+            raise InputError(
+                f"{cls.__name__} needs every message at once to reach its limit, and on {topology} "
+                "some are lost or late. Use ATCDIGing (algorithm=atc_diging)."
             )
         if cls.needs_static_undirected and not (network.static and network.symmetric):
             raise InputError(

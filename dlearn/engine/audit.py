@@ -25,6 +25,10 @@ CLIPPED = (
 )
 
 
+def is_due(engine: Engine) -> bool:
+    return engine.clock == FIRST_LOOK or (engine.clock > 0 and engine.clock % EVERY == 0)
+
+
 class Audit:
     """Its memory is the part "audit" of the engine's state, with a number per agent."""
 
@@ -35,11 +39,14 @@ class Audit:
 
     def before_step(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
         """`norms` has that of each row of g. Every rank must call it."""
-        memory, clock = engine.state["audit"], engine.clock
+        self.watch_for_clipping(engine, g, norms)
+        self.before_mixing(engine, g, norms)
+
+    def before_mixing(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
+        """The part that talks to other ranks, when it `is_due`."""
+        memory = engine.state["audit"]
         memory["recent"] = torch.maximum(memory.get("recent", norms).to(norms), norms)
-        if CLIPPED not in self._warned and engine.placement.n > 1:
-            self._watch_for_clipping(engine, g, norms)
-        if clock == FIRST_LOOK or (clock and clock % EVERY == 0):
+        if is_due(engine):
             self._look(engine, g)
 
     def _look(self, engine: Engine, g: Tensor) -> None:
@@ -57,8 +64,11 @@ class Audit:
         if len(g) < engine.placement.n and high == -minus_low != 0:
             self._warn(AVERAGED)
 
-    def _watch_for_clipping(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
-        if engine.clock >= 16 and engine.clock % EVERY >= 6:  # Short looks cost next to nothing.
+    def watch_for_clipping(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
+        if CLIPPED in self._warned or engine.placement.n == 1:
+            return
+        step = engine.steps_taken
+        if step >= 16 and step % EVERY >= 6:  # Short looks cost next to nothing.
             self._last, self._steady = None, 0
             return
         sample = g[:, :: max(g.shape[1] // 256, 1)].clone()

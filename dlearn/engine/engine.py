@@ -36,7 +36,7 @@ class Settings:
 class LocalStep(Protocol):
     """Takes the place of x − lr·direction."""
 
-    def step(self, x: Tensor, direction: Tensor) -> Tensor: ...
+    def step(self, x: Tensor, direction: Tensor, finished: list[int]) -> Tensor: ...
 
     def snapshot(self) -> Rows: ...
 
@@ -80,6 +80,14 @@ class Engine:
         """k: the steps taken, and the index of the weights that the next one uses."""
         return self.state["progress"]["step"]
 
+    @property
+    def steps_taken(self) -> int:
+        return self.state["progress"].get("step", 0)
+
+    def finished_rows(self) -> list[int]:
+        """The agents here that sit the next step out."""
+        return []
+
     def set_steps(self, steps: Tensor, like: Tensor) -> None:
         """Step with these sizes, one for each agent of the job, and with no other options."""
         self.algorithm.check_steps(steps)
@@ -91,16 +99,11 @@ class Engine:
 
     def advance(self, x: Tensor, g: Tensor) -> Tensor:
         """x_{k+1}, from x_k and g_k."""
-        settings, state = self.settings, self.state
-        if settings.weight_decay is not None:
-            g = g.addcmul(settings.weight_decay, x)
-        if settings.momentum is not None and not self.algorithm.extrapolates:
-            memory = state["momentum"]
-            if memory:
-                g = (memory["m"] * settings.momentum).add_(g)
-            memory["m"] = g
+        state, g = self.state, self._followed(x, g)
+        if self.network.faults or "mixed by" in state["progress"]:
+            self._settle_old_messages()
         self.mixer.begin(state["progress"]["step"], self.subject)
-        x = self.algorithm.update(x, g, settings.lr, state["algorithm"])
+        x = self.algorithm.update(x, g, self.settings.lr, state["algorithm"])
         state["progress"]["step"] += 1
         return x
 
@@ -113,7 +116,8 @@ class Engine:
     def rebalance(self) -> None:
         """Make the sum that the algorithm conserves exact again. Every rank must call it."""
         state, conserved = self.state["algorithm"], self.algorithm.conserved
-        if conserved and state:
+        if conserved and conserved[0] in state:
+            self.mixer.write_off()
             rows, *target = (state[name] for name in conserved)
             excess = rows.sum(0, dtype=torch.float64)
             if target:
@@ -130,6 +134,7 @@ class Engine:
         dormant = self.state["dormant"]
         kept = {name: rows for name, rows in dormant.items() if not name.startswith("algorithm")}
         self.state.update(algorithm={}, audit={}, dormant=kept)
+        self.mixer.write_off()
 
     def snapshot(self) -> Rows:
         """A copy of everything that the next step reads."""
@@ -162,6 +167,30 @@ class Engine:
         header = saved["state"]["header"]
         self.traffic.rounds, self.traffic.bytes_sent = header["gossip_rounds"], header["bytes_sent"]
         self.state["progress"]["step"] = saved["state"]["progress"]["step"]
+
+    def _followed(self, x: Tensor, g: Tensor) -> Tensor:
+        """What the algorithm gets in place of g, after weight decay and momentum."""
+        settings = self.settings
+        if settings.weight_decay is not None:
+            g = g.addcmul(settings.weight_decay, x)
+        if settings.momentum is not None and not self.algorithm.extrapolates:
+            memory = self.state["momentum"]
+            if memory:
+                g = (memory["m"] * settings.momentum).add_(g)
+                if finished := self.finished_rows():
+                    g[finished] = memory["m"][finished]
+            memory["m"] = g
+        return g
+
+    def _settle_old_messages(self) -> None:
+        """What was in flight on another network, or for other parameters, will never arrive."""
+        progress, now = self.state["progress"], f"{self.network.fingerprint} {self.subject}"
+        if progress.get("mixed by", now) != now:
+            if self.algorithm.conserved:
+                self.rebalance()
+            else:
+                self.start_afresh()
+        progress["mixed by"] = now
 
     def _parts(self) -> dict[str, Any]:
         """A torch optimizer that shares `state` may also key entries by parameter."""

@@ -44,7 +44,7 @@ def documented(
         added = [f"    {line}" for line in inspect.cleandoc(optimizer.__doc__ or "").splitlines()]
         example = EXAMPLE.format(name=optimizer.__name__, arguments=arguments, limit=list(limit))
         parts = [
-            inspect.getdoc(optimizer.update_rule) or "",
+            inspect.getdoc(optimizer.__bases__[0]) or "",
             "\n".join(["Args:", *taken, *added]),
             example,
         ]

@@ -1,7 +1,7 @@
 """Any first-order torch optimizer as each agent's local step."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -91,18 +91,33 @@ class InnerOptimizers:
                     optimizer.param_groups[index].update(options, lr=lr)
                 before.update(changed)
 
-    def step(self, x: Tensor, direction: Tensor) -> Tensor:
-        """Where the optimizers take x for this gradient, in a matrix that the next call reuses."""
+    def step(self, x: Tensor, direction: Tensor, finished: list[int]) -> Tensor:
+        """Where the optimizers take x for this gradient, in a matrix that the next call reuses.
+
+        Those of the `finished` rows take no step.
+        """
         self._x.copy_(x)
         self._g.copy_(direction)
-        for optimizer in self._optimizers:
-            optimizer.step()
+        for row, optimizer in enumerate(self._optimizers):
+            if row not in finished:
+                optimizer.step()
         for stand_in, values, gradient in self._views:  # An optimizer may replace either one.
             if stand_in.data_ptr() != values.data_ptr():
                 stand_in.data = values.copy_(stand_in.data)
             if stand_in.grad is None or stand_in.grad.data_ptr() != gradient.data_ptr():
                 stand_in.grad = gradient.data
         return self._x
+
+    def states(self) -> Iterator[tuple[int, slice, Group, dict[str, Any]]]:
+        """For each trained parameter that has any: its row and columns, its group and its state."""
+        for row, optimizer in enumerate(self._optimizers):
+            end = 0
+            for group in optimizer.param_groups:
+                for stand_in in group["params"]:
+                    if stand_in.grad is not None:
+                        start, end = end, end + stand_in.numel()
+                        if state := optimizer.state.get(stand_in):
+                            yield row, slice(start, end), group, state
 
     def snapshot(self) -> dict[str, Any]:
         given = [

@@ -76,10 +76,13 @@ class Layout:
         parts = [value.expand(-1, width) for value, width in zip(chosen, self.widths, strict=True)]
         return torch.cat(parts, dim=1).to(self.device, self.dtype)
 
-    def adopt(self, state: dict[Any, Any], active: list[int], widths: list[int]) -> None:
+    def adopt(
+        self, state: dict[Any, Any], active: list[int], widths: list[int], positions: Sequence[str]
+    ) -> None:
         """Move the state's matrices from another layout to this one.
 
-        A frozen slot's columns wait under "dormant" until it thaws. A new slot starts at zero.
+        A frozen slot's columns wait under "dormant" until it thaws. A new slot starts at zero,
+        or in the matrices named by `positions` at its parameters.
         """
         for part in ("algorithm", "momentum"):
             for name, matrix in state[part].items():
@@ -87,9 +90,13 @@ class Layout:
                     columns, key = state["dormant"], f"{part}.{name}.{{}}".format
                     for index, old in zip(active, matrix.split(widths, dim=1), strict=True):
                         columns[key(index)] = old.clone()
+                    new = matrix.new_zeros(self._held, sum(self.widths))
+                    if name in positions:
+                        with torch.no_grad():
+                            new.copy_(self.parameters())
                     parts = [
-                        columns.pop(key(index), matrix.new_zeros(self._held, width)).to(matrix)
-                        for index, width in zip(self.active, self.widths, strict=True)
+                        columns.pop(key(index), start).to(matrix)
+                        for index, start in zip(self.active, new.split(self.widths, 1), strict=True)
                     ]
                     matrix = torch.cat(parts, dim=1)
                 state[part][name] = matrix.to(self.device, self.dtype)

@@ -104,7 +104,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         timeout = check_number("timeout", timeout, 1e-3, 1e6)
         given = agents.read_agents(params)
         placement = agents.place(given, topology.n, process_group, timeout)
-        engine = Engine(self, topology, Channel(placement, timeout))
+        engine = self._make_engine(topology, Channel(placement, timeout))
         lost_ranks.check_setting(on_lost_rank, engine)
         self._ranks = lost_ranks.AllRanks(engine)
         name = getattr(optimizer_class, "__name__", None)
@@ -188,7 +188,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             return 0.0
         with torch.no_grad():
             x = layout.parameters()
-        return self._ranks.together(
+        return self._together(
             "consensus_error()", lambda: self._engine.placement.consensus_error(x)
         )
 
@@ -199,7 +199,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         largest value. `models` is the module, list or `AgentStack` that this process holds.
         """
         held = models if isinstance(models, nn.Module) else list(models)
-        return self._ranks.together(
+        return self._together(
             "average_model()", lambda: average_model(held, self._engine.placement)
         )
 
@@ -209,6 +209,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         With several processes, every rank must call it at the same step.
         """
         self._ranks.need_all("add_param_group", "Give all groups at the start, frozen if need be")
+        self._finish_sending()
         if isinstance(param_group, dict) and "agents" in param_group:  # from the constructor
             param_group = param_group["agents"]
         joined, slots = self._group_reader.read(param_group, self.defaults, len(self.param_groups))
@@ -228,9 +229,10 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         if to not in range(self._group_reader.placement.transport.size):
             raise InputError(f"to={to!r} is not a rank of this optimizer's process group")
         self.prepared_engine()
-        self._ranks.together("consolidate_state_dict()", lambda: self._state_dicts.consolidate(to))
+        self._together("consolidate_state_dict()", lambda: self._state_dicts.consolidate(to))
 
     def state_dict(self) -> dict[str, Any]:
+        self._finish_sending()
         self._engine.state = self.state
         self._state_dicts.lost_agents = self._ranks.before_saving()
         with self.register_state_dict_post_hook(self._state_dicts.pack, prepend=True):
@@ -245,6 +247,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             self._stepper.reset()
             self._ranks.after_loading()
 
+        self._finish_sending()
         with (
             self.register_load_state_dict_pre_hook(self._state_dicts.unpack),
             self.register_load_state_dict_post_hook(finish, prepend=True),
@@ -266,12 +269,14 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
     def prepared_engine(self) -> Engine:
         """The engine, set to the parameter groups as they stand."""
+        self._finish_sending()
         layout = self._current_layout()
         if layout.active:
             self._stepper.prepare(self.param_groups, layout)
         return self._engine
 
     def __getstate__(self) -> dict[str, Any]:
+        self._finish_sending()
         own = (
             "topology",
             "_engine",
@@ -299,9 +304,20 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             if has_data:
                 Join.notify_join_context(self)
             self._state_dicts.consolidated = None
-            advance = partial(stepper.advance, self.param_groups, layout, g, norms)
             with torch.autocast(layout.device.type, enabled=False):
-                self._ranks.step(advance)
+                self._take_step(layout, g, norms)
+
+    def _make_engine(self, topology: Topology, channel: Channel) -> Engine:
+        return Engine(self, topology, channel)
+
+    def _take_step(self, layout: Layout, g: Tensor, norms: Tensor) -> None:
+        self._ranks.step(partial(self._stepper.advance, self.param_groups, layout, g, norms))
+
+    def _together(self, name: str, call: Callable[[], Any]) -> Any:
+        return self._ranks.together(name, call)
+
+    def _finish_sending(self) -> None:
+        """Wait for messages that travel in the background, before talking, saving or loading."""
 
     def _current_layout(self) -> Layout:
         self._engine.state = self.state  # A user may clear or replace it, to start afresh.

@@ -26,7 +26,7 @@ class Stepper:
         self._engine, self._reader, self._local = engine, reader, local
         self._layout: Layout | None = None
         self._options: groups.Options | None = None
-        self._audit = Audit()
+        self.audit = Audit()
         self._warned_of_frozen = False
         self.started_apart = False
 
@@ -36,6 +36,9 @@ class Stepper:
     def reset(self) -> None:
         """Look at the parameters and the groups anew."""
         self._layout = None
+
+    def has_current_layout(self) -> bool:
+        return self._layout is not None and self._layout.is_current()
 
     def layout(self) -> Layout:
         """It is built anew if parameters were added, frozen, thawed, cast or moved."""
@@ -51,7 +54,9 @@ class Stepper:
             layout = Layout(self._reader.slots, self._reader.placement.held)
             if not layout.active:
                 return layout
-            layout.adopt(engine.state, progress["active"], progress["widths"])
+            layout.adopt(
+                engine.state, progress["active"], progress["widths"], engine.algorithm.positions
+            )
             progress.update(active=layout.active, widths=layout.widths)
             engine.subject = repr(tuple(layout.active))
             if self._local:
@@ -74,6 +79,8 @@ class Stepper:
     def gradients(self, layout: Layout, scale: Tensor | None) -> tuple[Tensor, Tensor]:
         """The finite gradients, divided by `scale`, and the norm of each agent's."""
         g = layout.gradients()
+        if finished := self._engine.finished_rows():
+            g[finished] = 0
         if scale is not None:
             g /= scale.to(g)
         norms = torch.linalg.vector_norm(g, dim=1)
@@ -86,8 +93,8 @@ class Stepper:
         if placement.transport.size > 1:
             remedy += " Its neighbours are waiting: to skip the batch, call zero_grad() and step()."
         raise FloatingPointError(
-            f"agent {agent} has a non-finite gradient at step {self._engine.clock}; nothing was "
-            f"changed. {remedy}"
+            f"agent {agent} has a non-finite gradient at step {self._engine.steps_taken}; nothing "
+            f"was changed. {remedy}"
         )
 
     def warn_of_frozen_gradients(self, layout: Layout) -> None:
@@ -105,7 +112,7 @@ class Stepper:
     ) -> None:
         engine = self._engine
         self.prepare(param_groups, layout)
-        self._audit.before_step(engine, g, norms)
+        self.audit.before_step(engine, g, norms)
         if not engine.algorithm.divides_by_max_lr:
             layout.scatter(engine.advance(layout.parameters(), g))
             return

@@ -1,5 +1,6 @@
 """Several gossip rounds, weighted so that together they mix as fast as any polynomial of W."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,6 +62,12 @@ class Chebyshev:
             centred = gossip(latest).lerp_(latest, 1 - stretch)
             older, latest = latest, centred.add_(first).lerp_(older, 1 - weight)
         return latest.div_(1 + self._ripple) if self.positive else latest
+
+
+def rounds_to_leave(spectrum: Spectrum, left: float) -> int:
+    """The lowest degree that leaves at most `left` of a disagreement."""
+    degrees = itertools.count(1)
+    return next(one for one in degrees if Chebyshev(one, spectrum).spectrum.delta <= left)
 
 
 def coarse_polynomial(spectrum: Spectrum, left: float) -> Chebyshev:

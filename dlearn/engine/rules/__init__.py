@@ -6,7 +6,18 @@ from dlearn.engine.rules.diging import DIGing
 from dlearn.engine.rules.extra import EXTRA
 from dlearn.engine.rules.fast_atc_diging import FastATCDIGing
 from dlearn.engine.rules.fast_nids import FastNIDS
+from dlearn.engine.rules.local_diging import LocalDIGing
 from dlearn.engine.rules.nids import NIDS
 from dlearn.engine.rules.push_diging import PushDIGing
 
-__all__ = ["DGD", "EXTRA", "NIDS", "ATCDIGing", "DIGing", "FastATCDIGing", "FastNIDS", "PushDIGing"]
+__all__ = [
+    "DGD",
+    "EXTRA",
+    "NIDS",
+    "ATCDIGing",
+    "DIGing",
+    "FastATCDIGing",
+    "FastNIDS",
+    "LocalDIGing",
+    "PushDIGing",
+]

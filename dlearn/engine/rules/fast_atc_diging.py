@@ -10,6 +10,7 @@ from dlearn.stepsize.unequal import loop_gain
 from dlearn.topology.chebyshev import Chebyshev, coarse_polynomial, enough_rounds
 from dlearn.topology.network import Network
 from dlearn.topology.spectrum import DENSE_LIMIT
+from dlearn.topology.thorough import repeats_to_leave
 
 # Step × curvature. As β nears 1, Nesterov's method is stable up to 4/3.
 REACH = 1.15
@@ -45,7 +46,7 @@ class FastATCDIGing(Algorithm):
         """Momentum amplifies what a mix leaves, and most of all a negative eigenvalue."""
         # One-way links and cycles of graphs have complex eigenvalues, which must stay below 1/3.
         left = 0.5 if network.symmetric and len(network.graphs) == 1 else 0.25
-        pairs = _repeats(network.spectrum.delta**2, left)  # An even power is positive.
+        pairs = repeats_to_leave(network.spectrum.delta**2, left)  # An even power is positive.
         plain = replace(network, repeats=2 * pairs)
         if not (network.static and network.symmetric):
             return plain
@@ -54,7 +55,7 @@ class FastATCDIGing(Algorithm):
         if network.bears_chebyshev(polynomial.rounds):
             return replace(network, chebyshev=polynomial)
         polynomial = coarse_polynomial(network.spectrum, COARSE_LEFT)
-        repeats = _repeats(polynomial.spectrum.delta, COARSE_LEFT)
+        repeats = repeats_to_leave(polynomial.spectrum.delta, COARSE_LEFT)
         coarse = replace(network, chebyshev=polynomial, repeats=repeats)
         return coarse if coarse.rounds < plain.rounds else plain
 
@@ -99,11 +100,6 @@ class NesterovSteps(StepModel):
     def momentum(self, lowest: float, steps: np.ndarray) -> float:
         q = math.sqrt(lowest * steps.mean())
         return max((1 - q) / (1 + q), 0)
-
-
-def _repeats(delta: float, left: float) -> int:
-    """How often a mix that leaves `delta` of a disagreement must be taken, to leave `left`."""
-    return math.ceil(math.log(left) / math.log(max(delta, left)))
 
 
 def _flip(w: np.ndarray) -> np.ndarray:

@@ -12,15 +12,17 @@ from torch.nn import functional
 
 from dlearn.data import Dataset
 from dlearn.engine import stored_state
+from dlearn.engine.rounds import RoundEngine
 from dlearn.errors import InputError, check_number
 from dlearn.experiment.folder.models import build_network
 from dlearn.experiment.settings.config import Config
-from dlearn.experiment.settings.targets import algorithm_class
+from dlearn.experiment.settings.targets import algorithm_class, algorithm_options
 from dlearn.experiment.trainers.batches import Batches
 from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
 from dlearn.files.output import listing
 from dlearn.modules import named_tensors
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer
+from dlearn.optim.local_diging import LocalDIGing
 from dlearn.sparse import dense_rows
 from dlearn.stack import AgentStack
 from dlearn.stepsize.given import Spread, read_steps
@@ -38,6 +40,8 @@ ADAMW_STEP = 0.01
 # Targets are classes or standardised, so a sane loss is near 1.
 DIVERGED_LOSS = 1e6
 LOSS_SAMPLE, LOSS_SAMPLE_VALUES = 2000, 2**25  # rows, and the entries in them
+
+Saved = tuple[dict[str, Tensor], dict[str, Any]]
 
 
 class NeuralTrainer:
@@ -95,8 +99,12 @@ class NeuralTrainer:
             process_group=transport.handle,
             timeout=config["timeout"],
             **_local_step(config),
+            **algorithm_options(config["algorithm"]),
         )
         self.engine = self.optimizer.prepared_engine()
+        if isinstance(self.engine, RoundEngine):
+            self.engine.keep_in_lockstep()
+        self._before_last_exchange: Saved | None = None
 
     @property
     def step_sizes(self) -> Tensor:
@@ -113,8 +121,11 @@ class NeuralTrainer:
                 self.optimizer.zero_grad()
                 self.optimizer.step()
             self.step += 1
+        self.optimizer.prepared_engine()  # An exchange may still have the transport.
         if faults := list(filter(None, self._transport.gather(fault))):
             self.status, self._fault = "diverged", faults[0]
+        elif self.step == self.steps:
+            self._end_last_round()
 
     def next_record(self, step: int) -> int:
         return next((early for early in (25, 50, 100) if step < early), (step // 200 + 1) * 200)
@@ -142,7 +153,9 @@ class NeuralTrainer:
             **self._test([model]),
         }
 
-    def save(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    def save(self) -> Saved:
+        if self._before_last_exchange:
+            return self._before_last_exchange
         rows, optimizer = stored_state.detach_rows(self.optimizer.state_dict())
         rows.update({f"model/{k}": v.detach() for k, v in named_tensors(self._stack).items()})
         return rows, {"step": self.step, "optimizer": optimizer, "horizon": self._horizon}
@@ -152,6 +165,8 @@ class NeuralTrainer:
         saved = stored_state.attach_rows(state, shared["optimizer"], self._data.held)
         self.optimizer.load_state_dict(saved)
         self._load_models(rows, shared)
+        if self.step == self.steps:
+            self._end_last_round()
 
     @torch.no_grad()
     def _load_models(self, rows: dict[str, Tensor], shared: dict[str, Any]) -> None:
@@ -181,6 +196,7 @@ class NeuralTrainer:
         self.engine.count_on_from(shared["optimizer"])
 
     def export(self) -> tuple[nn.Module, dict[str, Any]]:
+        self._end_last_round()  # of a run that was interrupted
         return self._average(), {
             "kind": "network",
             "shape": self._shape,
@@ -200,6 +216,13 @@ class NeuralTrainer:
             return None
         smaller = self._base_steps.max() / 5
         return f"The run diverged: {self._fault}. Use a smaller lr, such as lr={smaller:.1g}."
+
+    def _end_last_round(self) -> None:
+        """The checkpoint leaves this exchange out, as a longer run would not have made it."""
+        if isinstance(self.optimizer, LocalDIGing) and not self._before_last_exchange:
+            rows, shared = self.save()
+            self._before_last_exchange = stored_state.copied(rows), shared
+            self.optimizer.exchange(last=True)
 
     def _train_step(self) -> None:
         self.optimizer.step_sizes = self._step_sizes()
@@ -281,7 +304,8 @@ def default_step(
     algorithm: type[DecentralizedOptimizer], topology: Topology, momentum: float, optimizer: str
 ) -> float:
     """A rule of thumb for standardised inputs: smaller where agents are slow to agree."""
-    reach = min(math.sqrt(1 - topology.delta), 0.5)
+    # LocalDIGing gossips until they do, on any graph.
+    reach = 0.5 if issubclass(algorithm, LocalDIGing) else min(math.sqrt(1 - topology.delta), 0.5)
     if optimizer == "adamw":
         return ADAMW_STEP * reach * algorithm.neural_step / ATCDIGing.neural_step
     return algorithm.neural_step * reach * (1 - momentum)
