@@ -116,13 +116,13 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
             if last:
                 self._drop_lead(layout)
 
-    def consolidate_state_dict(self, to: int = 0) -> None:
+    def consolidate_state_dict(self, to: int = 0) -> bool:
         self.prepared_engine()
         layout = self._current_layout()
         if layout.active:
             with torch.no_grad():
                 self._engine.filled_state(layout.parameters())
-        super().consolidate_state_dict(to)
+        return super().consolidate_state_dict(to)
 
     def join_hook(self, **options: Any) -> JoinHook:
         raise InputError(

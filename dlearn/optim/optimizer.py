@@ -221,20 +221,20 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         self._state_dicts.consolidated = None
         self._stepper.reset()
 
-    def consolidate_state_dict(self, to: int = 0) -> None:
+    def consolidate_state_dict(self, to: int = 0) -> bool:
         """Gather all agents' state and parameters on rank `to`. Every rank must call it.
 
-        Until the next step, `state_dict()` there resumes every rank.
+        Until the next step, `state_dict()` there resumes every rank. Returns whether this rank
+        holds the result: if `to` is lost, the first survivor does.
         """
         if to not in range(self._group_reader.placement.transport.size):
             raise InputError(f"to={to!r} is not a rank of this optimizer's process group")
         self.prepared_engine()
-        self._together("consolidate_state_dict()", lambda: self._state_dicts.consolidate(to))
+        return self._together("consolidate_state_dict()", lambda: self._state_dicts.consolidate(to))
 
     def state_dict(self) -> dict[str, Any]:
         self._finish_sending()
         self._engine.state = self.state
-        self._state_dicts.lost_agents = self._ranks.before_saving()
         with self.register_state_dict_post_hook(self._state_dicts.pack, prepend=True):
             return _state_dict(self)
 

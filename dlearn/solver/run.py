@@ -11,8 +11,10 @@ from dlearn.engine.engine import Engine
 from dlearn.engine.stored_state import Rows
 from dlearn.errors import InputError, check_number
 from dlearn.optim import DecentralizedOptimizer
+from dlearn.optim.local_diging import LocalDIGing
 from dlearn.problems.objective import Objective
 from dlearn.solver.monitor import Metrics, Monitor, Position
+from dlearn.solver.rounds import InRounds
 from dlearn.solver.subclass import ThroughOptimizer
 from dlearn.stepsize.auto import AutoSteps
 from dlearn.stepsize.given import Spread, read_steps
@@ -59,9 +61,17 @@ class ConvexRun:
         self._g = objective.gradients(self.x)
         self._auto: AutoSteps | None = None
         given = _given_steps(lr, problem, topology)
+        self._rounds: InRounds | None = None
+        if issubclass(
+            algorithm, LocalDIGing
+        ):  # Its steps depend on its options, so it comes first.
+            first = read_steps(1.0, topology.n) if given is None else given
+            self._rounds = InRounds(
+                algorithm, topology, problem.placement, self.x, first, timeout, options or {}
+            )
         if given is None or algorithm.extrapolates:
             network = algorithm.network_for(topology.network)
-            model = algorithm.step_model(network)
+            model = self._rounds.step_model() if self._rounds else algorithm.step_model(network)
             self._auto = AutoSteps(objective, model, network, self._spread, self.x, self._g, given)
             given = self._auto.steps
         self._base_steps = given
@@ -71,7 +81,7 @@ class ConvexRun:
             channel = Channel(problem.placement, timeout)
             self.engine = self._driver = Engine(algorithm.update_rule(), topology, channel)
         else:
-            self._driver = ThroughOptimizer(
+            self._driver = self._rounds or ThroughOptimizer(
                 algorithm,
                 topology,
                 problem.placement,
@@ -111,7 +121,9 @@ class ConvexRun:
         return self._auto.products if self._auto else 0
 
     def answer(self) -> Tensor:
-        """Each agent's estimate of the optimum."""
+        """Each agent's estimate of the optimum. Every rank must call it."""
+        if self._rounds and self.status is None:
+            return self._rounds.answer_after_exchange(self.x)
         x = self.engine.answer(self.x)
         return self.objective.zeroed(x) if self.status == "converged" else x
 
@@ -121,6 +133,8 @@ class ConvexRun:
         with torch.inference_mode(), np.errstate(all="ignore"):  # Divergence gets its own words.
             while self.status is None and self.step < until:
                 review = auto.next_review(self.step) if auto else until
+                if auto and self._rounds:
+                    review = self._rounds.end_of_round(self.step, max(review, self.step + 1))
                 self._take_steps(min(until, self._monitor.next_check, review) - self.step - 1)
                 start = self.x
                 self._take_steps(1)
@@ -154,6 +168,8 @@ class ConvexRun:
             "auto": self._auto.state_dict() if self._auto else None,
         }
         sound = {f"{SOUND}{name}": matrix for name, matrix in self._sound.items()}
+        if self._rounds:
+            rows["start"] = self._rounds.start
         return {**rows, **sound, "x": self.x}, shared
 
     def restore(self, rows: Rows, shared: dict[str, Any]) -> None:
@@ -166,6 +182,8 @@ class ConvexRun:
         self._apply_steps()
         self._monitor.load_state_dict(shared["monitor"], self.step)
         self.x = rows["x"]
+        if self._rounds:
+            self._rounds.start = rows["start"]
         self._g = self.objective.gradients(self.x)
         if self._auto:
             self._auto.load_state_dict(shared["auto"], self.x)
@@ -222,6 +240,8 @@ class ConvexRun:
 
     def _review(self, auto: AutoSteps, start: Tensor) -> None:
         move = Move(start, self.engine.answer(self.x), self.x)
+        if self._rounds:
+            move = self._rounds.mean_move(self.x)
         verdict = auto.review(self.step, move, self._g, self._sound)
         if verdict is Verdict.SOUND:
             self._sound.clear()  # first, or two snapshots would be in memory at once

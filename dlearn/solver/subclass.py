@@ -54,4 +54,5 @@ class ThroughOptimizer:
             return self.engine.advance(x, g)
         self._x.copy_(x).grad = g
         self._optimizer.step()
+        self._optimizer.prepared_engine()  # The solver is about to use the transport itself.
         return self._x.detach().clone()
