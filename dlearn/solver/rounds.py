@@ -1,4 +1,4 @@
-"""Runs `LocalDIGing` on a convex problem: its steps for `lr="auto"`, and its rounds for the judge."""
+"""`LocalDIGing` on a convex problem: its steps for `lr="auto"`, and its rounds for the judge."""
 
 import math
 from typing import Any

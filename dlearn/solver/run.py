@@ -62,9 +62,7 @@ class ConvexRun:
         self._auto: AutoSteps | None = None
         given = _given_steps(lr, problem, topology)
         self._rounds: InRounds | None = None
-        if issubclass(
-            algorithm, LocalDIGing
-        ):  # Its steps depend on its options, so it comes first.
+        if issubclass(algorithm, LocalDIGing):  # Its options decide its steps, so it comes first.
             first = read_steps(1.0, topology.n) if given is None else given
             self._rounds = InRounds(
                 algorithm, topology, problem.placement, self.x, first, timeout, options or {}
