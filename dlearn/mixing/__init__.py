@@ -2,6 +2,7 @@
 
 from dlearn.mixing.chebyshev import ChebyshevRounds
 from dlearn.mixing.compressed import CompressedGossip
+from dlearn.mixing.faulty import FaultyGossip
 from dlearn.mixing.local import CollapsedGossip, LocalGossip
 from dlearn.mixing.mixer import Mixer, Traffic
 from dlearn.mixing.remote import RemoteGossip
@@ -17,7 +18,9 @@ MAX_COLLAPSED = 128  # agents
 def build_mixer(network: Network, traffic: Traffic, channel: Channel) -> Mixer:
     """Stack the layers that `network` asks for."""
     mixer: Mixer
-    if network.bits:
+    if network.faults:
+        mixer = FaultyGossip(network, network.faults, traffic, channel)
+    elif network.bits:
         mixer = CompressedGossip(network, traffic, channel)
     elif channel.placement.transport.size == 1:
         if network.chebyshev and network.n <= MAX_COLLAPSED:

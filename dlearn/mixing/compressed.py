@@ -9,8 +9,6 @@ Koloskova, Stich and Jaggi, "Decentralized Stochastic Optimization and Gossip Al
 Compressed Communication", 2019.
 """
 
-import zlib
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -19,12 +17,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dlearn.mixing.copies import Ways
-from dlearn.mixing.gossip import Gossip, Round, count_messages
+from dlearn.mixing.gossip import Round, count_messages
 from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.product import Product, product, representable
 from dlearn.mixing.quantizer import Quantized, Quantizer
 from dlearn.mixing.routes import find_routes
+from dlearn.mixing.streams import StreamGossip
+from dlearn.mixing.ways import Ways
 from dlearn.tensors import recycled
 from dlearn.topology.network import Network
 from dlearn.transport.channel import Channel
@@ -52,27 +51,18 @@ class Part(NamedTuple):
     copies: Tensor
 
 
-class CompressedGossip(Gossip):
-    """Each mix of a step is a stream with copies of its own, known by its turn in the step."""
+class CompressedGossip(StreamGossip):
+    """Each stream has a table of copies: of our own ways, and of those that reach our agents."""
 
     def __init__(self, network: Network, traffic: Traffic, channel: Channel) -> None:
         super().__init__(network, traffic)
         self._channel, self._ways = channel, Ways(network)
         placement, senders = channel.placement, self._ways.senders
-        self._own = np.arange(
-            *np.searchsorted(senders, [placement.held.start, placement.held.stop])
-        )
+        self._own = self._ways.sent_by(placement.held)
         self._ever = find_routes(self._ways.reach(network), senders, placement)
         self._kept = np.sort(np.concatenate([self._own, *self._ever.receives.values()]))
         self._tables: dict[str, Tensor] = {}
-        self._restored: dict[str, Any] = {}  # our own copies, which the neighbours have yet to get
-        self._first_step, self._turns = 0, Counter[int]()
         self._widths: list[int] = []
-
-    def begin(self, step: int, subject: str) -> None:
-        super().begin(step, subject)
-        self._first_step = step
-        self._turns.clear()
 
     def mix(self, step: int, rows: Tensor) -> Tensor:
         return self.mix_together(step, [rows])[0]
@@ -98,10 +88,9 @@ class CompressedGossip(Gossip):
         return saved
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """Copies from another graph are dropped. They start at zero, which is as exact."""
-        graph = self.network.fingerprint
+        """Copies that are dropped start at zero, which is as exact."""
+        super().restore(saved)
         self._tables = {}
-        self._restored = {name: own for name, own in saved.items() if name.startswith(graph)}
 
     def _row_bytes(self, rows: Tensor) -> int:
         return sum(quantizer.row_bytes for quantizer in self._quantizers(rows))
@@ -176,11 +165,7 @@ class CompressedGossip(Gossip):
 
     def _table(self, rows: Tensor) -> Tensor:
         """The copies of the stream whose turn it is."""
-        offset = self.step - self._first_step
-        self._turns[offset] += 1
-        parameters = zlib.crc32(self.subject.encode())
-        turn = f"{rows.shape[1]}:{offset}:{self._turns[offset]}"
-        stream = f"{self.network.fingerprint}:{parameters:x}:{turn}"
+        stream = self._next_stream(rows.shape[1])
         if stream not in self._tables:
             self._tables[stream] = rows.new_zeros(len(self._kept), rows.shape[1])
             if stream in self._restored:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
+from dlearn.stepsize.lag import Lag
 from dlearn.stepsize.model import Curvature, Plan, StepModel
 from dlearn.topology.network import Network
 from dlearn.topology.spectrum import DENSE_LIMIT
@@ -32,14 +33,17 @@ class EqualSteps(StepModel):
 
     def __init__(self, network: Network, polynomial: Polynomial) -> None:
         self.network = network
+        self._lag = Lag(network, network.faults) if network.faults else None
         # On a directed graph the modes are not orthogonal, and feed each other: leave room.
         room = 1 if network.symmetric else 2
         coefficients = polynomial(_eigenvalues(network)[:, None], room * GAINS)
         # A Hessian whose largest eigenvalue gives s also has smaller ones.
         self._decays = np.minimum.accumulate(_decay(*coefficients).min(0, initial=1))
         self._stable_gain = GAINS[self._decays > 0].max(initial=GAINS[0])
-        if not network.static:  # An agent that is cut off descends on its own.
+        if not network.constant:  # An agent that is cut off descends on its own.
             self._stable_gain = min(self._stable_gain, 2 / room)
+        if self._lag:  # On a dense graph, old messages take up to 15% off DIGing's limit.
+            self._stable_gain *= 0.85
         if network.symmetric and len(network.graphs) > 1 and self.resonates:
             self._stable_gain = min(self._stable_gain, 2 * (1 - network.spectrum.delta))
         # How fast z leaves −1 as the step falls: the mean's does so faster than disagreement's.
@@ -51,8 +55,9 @@ class EqualSteps(StepModel):
         critical = self.critical_step(shares, local, highest)
         # A slow wave of disagreement spans several agents, but not all of them.
         typical = math.sqrt(highest * (shares * local).mean())
-        step = self._fastest_step(lowest, typical, critical / room)
-        return Plan(step * shares, float(self.decay(step * typical)))
+        step = self._fastest_step(lowest, typical, room * (shares * local).max(), critical / room)
+        decay = float(self.decay(step * typical))
+        return Plan(step * shares, min(decay, self._lag.best_decay / 2) if self._lag else decay)
 
     def shares(self, local: np.ndarray) -> np.ndarray:
         """Each agent's step over the mean step."""
@@ -67,15 +72,20 @@ class EqualSteps(StepModel):
         steepest, gain = (local * around(self.network, shares)).max(), self._stable_gain
         return 1 / (steepest / gain + pooled * max(1 / 2 - 1 / gain, 0))
 
-    def _fastest_step(self, lowest: float, typical: float, critical: float) -> float:
+    def _fastest_step(
+        self, lowest: float, typical: float, steepest: float, critical: float
+    ) -> float:
         """The step whose slowest mode is fastest; the largest, if several are.
 
         Small steps are slow along the `lowest` curvature. Large ones hold the agents apart, by the
         `typical` curvature, and near the `critical` step the error flips sign and hardly shrinks.
+        Old messages make the `steepest` agent swing.
         """
         parts = MARGIN * GAINS[GAINS <= 1][::-1]
         steps = critical * parts
         decays = [steps * lowest, self.decay(steps * typical), self._flip * (1 - parts)]
+        if self._lag:
+            decays.append(self._lag.decay(steps * steepest))
         return float(steps[np.min(decays, axis=0).argmax()])
 
 
@@ -100,7 +110,10 @@ def _eigenvalues(network: Network) -> np.ndarray:
     if n == 1:
         return np.empty(0)
     if network.symmetric:
-        return np.array(network.spectrum)
+        values = np.array(network.spectrum)
+        if network.faults:  # Slow modes are slower still, and the fast ones flip as they did.
+            return np.append(values, 1 - (1 - values) / network.faults.slowdown)
+        return values
     # A cycle of graphs acts like one graph whose power is their product.
     cycle = [network.mean_weights] if network.outages else [one.matrix for one in network.graphs]
 

@@ -11,6 +11,8 @@ from dlearn.topology import Topology
 def outside_theorem(topology: Topology) -> str | None:
     """Why the theorem says nothing of this network, if so."""
     network = topology.network
+    if network.faults:
+        return "the theorem needs every message to arrive, and at once"
     if not network.static:
         return "the theorem needs a graph that does not change"
     if not network.symmetric:

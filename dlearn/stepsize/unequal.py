@@ -16,7 +16,7 @@ class UnequalSteps(EqualSteps):
     def __init__(self, network: Network, polynomial: Polynomial) -> None:
         super().__init__(network, polynomial)
         self._feedback = None
-        if network.static and network.symmetric and network.n <= DENSE_LIMIT:
+        if network.constant and network.symmetric and network.n <= DENSE_LIMIT:
             weights = network.matrix(0).numpy()
             self._feedback = np.linalg.solve(np.eye(network.n) + weights, 2 * weights)
 

@@ -58,8 +58,14 @@ class Network:
         return self.graphs[0].n
 
     @property
-    def static(self) -> bool:
+    def constant(self) -> bool:
+        """Whether the weights are the same at every step."""
         return len(self.graphs) == 1 and not self.outages
+
+    @property
+    def static(self) -> bool:
+        """Whether every mix multiplies by the same matrix."""
+        return self.constant and not self.faults
 
     @property
     def symmetric(self) -> bool:
@@ -95,9 +101,14 @@ class Network:
         up = np.ones(len(graph.links))
         for stream, outage in enumerate(self.outages):
             up *= outage.spares(graph.links, stream, step)
-        return graph.links.matrix(graph.rule(graph.links, up))
+        # A late message was weighted long ago, so with faults the links that are up keep theirs.
+        weights = graph.weights * up if self.faults else graph.rule(graph.links, up)
+        return graph.links.matrix(weights)
 
-    def check_compression(self) -> None:
+    def check(self) -> None:
+        """Refuse layers that cannot work together."""
+        if self.faults:
+            self._check_faults()
         if self.bits and not (self.static or self.doubly_stochastic):
             raise InputError(
                 "compression is not exact on a directed graph that changes, unless it stays "
@@ -108,6 +119,23 @@ class Network:
                 f"{self.rounds} Chebyshev rounds amplify the error of {self.bits} bits until a run "
                 f"blows up. Use 8 bits and at most {MOST_CHEBYSHEV_ROUNDS[8]} rounds, or do not "
                 "accelerate."
+            )
+
+    def _check_faults(self) -> None:
+        if not self.symmetric:
+            raise InputError(
+                "lost or late messages need an undirected graph with symmetric weights: the way "
+                "back of each link is what makes up for them"
+            )
+        if self.bits:
+            raise InputError(
+                "messages cannot be both compressed and lost or late: a compressed one is a "
+                "correction to all before it, so it must arrive, and in order"
+            )
+        if self.chebyshev:
+            raise InputError(
+                "an accelerated graph cannot have lost or late messages: each Chebyshev round "
+                "needs the exact result of the one before"
             )
 
     def bears_chebyshev(self, rounds: int) -> bool:
@@ -166,6 +194,8 @@ class Network:
         """Equal for networks that mix alike, whatever machine computed their weights."""
         digest = hashlib.sha256(repr((self.n, self.outages, self.rounds)).encode())
         digest.update(bytes(self.bits))  # Without compression, this adds nothing.
+        if self.faults:
+            digest.update(repr(tuple(self.faults)).encode())
         for graph in self.graphs:
             if isinstance(graph, CompleteGraph):
                 digest.update(repr(graph.share).encode())

@@ -14,9 +14,12 @@ import torch
 from dlearn.errors import InputError, check_count, check_number
 from dlearn.topology import families
 from dlearn.topology.chebyshev import Chebyshev, enough_rounds
+from dlearn.topology.faults import Faults
 from dlearn.topology.graph import CompleteGraph, Graph
 from dlearn.topology.links import Links, check_connected, sorted_nodes
 from dlearn.topology.network import Network, Outage
+
+LONGEST_DELAY = 1000  # steps
 
 
 class Topology:
@@ -270,16 +273,39 @@ class Topology:
         """At each step, each agent loses all its links with `probability`. It still computes."""
         return self._with_outage("agent", probability, seed, "agents asleep")
 
+    def with_message_loss(self, probability: float, seed: int = 0) -> Topology:
+        if check_number("the probability of a lost message", probability, below=1) == 0:
+            return self
+        faults = self._network.faults or Faults()
+        if faults.loss:
+            raise InputError(f"{self} loses messages already")
+        faults = faults._replace(loss=float(probability), loss_seed=check_count("seed", seed, 0))
+        return self._with(f"{100 * probability:g}% of messages lost", faults=faults)
+
+    def with_delays(self, most: int, seed: int = 0) -> Topology:
+        most = check_count("the longest delay", most, 0)
+        if most == 0:
+            return self
+        if most > LONGEST_DELAY:
+            raise InputError(
+                f"the longest delay can be at most {LONGEST_DELAY} steps, since each link keeps "
+                f"that many messages; got {most}"
+            )
+        faults = self._network.faults or Faults()
+        if faults.delay:
+            raise InputError(f"{self} delays messages already")
+        faults = faults._replace(delay=most, delay_seed=check_count("seed", seed, 0))
+        return self._with(f"delays of 0 to {most}", faults=faults)
+
     def accelerated(self, rounds: int | str = "auto") -> Topology:
         """Make each mix of several Chebyshev-weighted rounds; "auto" takes ⌈1/√(1 − delta)⌉."""
         network = self._network
-        if not network.static or not network.symmetric or network.chebyshev:
+        if not network.constant or not network.symmetric or network.chebyshev:
             raise InputError(f"only a plain, static, undirected graph can be accelerated: {self}")
         if rounds == "auto":
             rounds = enough_rounds(self.delta)
         chebyshev = Chebyshev(check_count("rounds", rounds), network.spectrum)
-        name = f"{self._name}, {chebyshev.rounds} Chebyshev rounds"
-        return self._assemble(name, replace(network, chebyshev=chebyshev), self.nodes)
+        return self._with(f"{chebyshev.rounds} Chebyshev rounds", chebyshev=chebyshev)
 
     def compressed(self, bits: int) -> Topology:
         """Send 8 or 4 bits for each number. Exact algorithms stay exact."""
@@ -287,8 +313,7 @@ class Topology:
             raise InputError(f"bits must be 8 or 4, got {bits!r}")
         if self._network.bits:
             raise InputError(f"{self} is compressed already")
-        network = replace(self._network, bits=int(bits))
-        return self._assemble(f"{self._name}, {network.bits} bits", network, self.nodes)
+        return self._with(f"{int(bits)} bits", bits=int(bits))
 
     def _with_outage(
         self, unit: Literal["link", "agent"], probability: float, seed: int, label: str
@@ -303,8 +328,12 @@ class Topology:
         if self._network.chebyshev:
             raise InputError(f"an accelerated graph must be static, so it cannot have {label}")
         outage = Outage(unit, probability, check_count("seed", seed, 0))
-        network = replace(self._network, outages=(*self._network.outages, outage))
-        return self._assemble(f"{self._name}, {100 * probability:g}% {label}", network, self.nodes)
+        outages = (*self._network.outages, outage)
+        return self._with(f"{100 * probability:g}% {label}", outages=outages)
+
+    def _with(self, label: str, **changes: Any) -> Topology:
+        network = replace(self._network, **changes)
+        return self._assemble(f"{self._name}, {label}", network, self.nodes)
 
     @classmethod
     def from_links(cls, name: str, links: Links, weights: str) -> Topology:
@@ -316,7 +345,7 @@ class Topology:
     def _assemble(
         cls, name: str, network: Network, nodes: Sequence[Hashable] | None = None
     ) -> Topology:
-        network.check_compression()
+        network.check()
         topology = cls.__new__(cls)
         topology.nodes = list(range(network.n) if nodes is None else nodes)
         topology._network, topology._name = network, name  # noqa: SLF001 (our own new instance)

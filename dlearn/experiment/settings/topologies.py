@@ -53,8 +53,12 @@ class TopologyPlan:
             topology = topology.accelerated("auto" if rounds is True else rounds)
         if settings["bits"] is not None:
             topology = topology.compressed(settings["bits"])
-        topology = topology.with_link_failures(settings["link_failures"], settings["seed"])
-        return topology.with_sleeping_agents(settings["sleep"], settings["seed"])
+        return (
+            topology.with_link_failures(settings["link_failures"], settings["seed"])
+            .with_sleeping_agents(settings["sleep"], settings["seed"])
+            .with_message_loss(settings["message_loss"], settings["seed"])
+            .with_delays(settings["delay"], settings["seed"])
+        )
 
     def _read(self, member: str) -> Any:
         if member in FAMILIES:

@@ -1,4 +1,4 @@
-"""The ways of messages, for each of which compression keeps a copy."""
+"""The ways of messages, for each of which a layer with a memory keeps a row."""
 
 import numpy as np
 from scipy import sparse
@@ -7,7 +7,7 @@ from dlearn.topology.network import Network
 
 
 class Ways:
-    """What has a copy: each agent or, where a receiver may miss a message, each one-way link."""
+    """What has a row: each agent or, where a receiver may miss a message, each one-way link."""
 
     def __init__(self, network: Network) -> None:
         self._n, self.per_link = network.n, not network.static
@@ -20,12 +20,23 @@ class Ways:
             )
             self.senders, self._receivers = np.divmod(self._keys, self._n)
 
+    def sent_by(self, agents: range) -> np.ndarray:
+        """The numbers of these agents' ways, which follow each other."""
+        return np.arange(*np.searchsorted(self.senders, [agents.start, agents.stop]))
+
+    def opposite(self) -> np.ndarray:
+        """For each one-way link of an undirected network, the number of the one that leads back."""
+        return np.searchsorted(self._keys, self._receivers * self._n + self.senders)
+
+    def weights(self, matrix: sparse.csr_array) -> np.ndarray:
+        """The entry of W for each one-way link."""
+        return matrix[self._receivers, self.senders] if len(self._keys) else np.zeros(0)
+
     def disagreement(self, weights: sparse.csr_array) -> sparse.csr_array:
         """I − W, with a column for each way: what leaves its sender, and reaches others."""
         if not self.per_link:
             return sparse.csr_array(sparse.eye_array(self._n) - weights)
-        carried = weights[self._receivers, self.senders] if len(self._keys) else np.zeros(0)
-        return self._between_ends(carried)
+        return self._between_ends(self.weights(weights))
 
     def reach(self, network: Network) -> sparse.csr_array:
         """Nonzero wherever `disagreement` can ever be."""
