@@ -42,6 +42,9 @@ class Plan(NamedTuple):
     weights: Tensor  # w_ij; in a sequence of graphs, the largest that the link has
     shares: Tensor  # how much of that weight the link has now, by which d_ij is multiplied
     is_up: np.ndarray
+    agents: Tensor  # the row of each way's agent i
+    back: Tensor  # the row of its opposite; for one on another rank any row, to be replaced
+    later: Tensor  # the slot of the mail that each slot takes over after a step
     routes: Routes  # of rows of our memory: whose m_ij to send, and whose m_ji comes in
 
 
@@ -55,14 +58,13 @@ class FaultyGossip(StreamGossip):
         self._faults, self._channel, self._ways = faults, channel, Ways(network)
         ways, placement = self._ways, channel.placement
         self._own = ways.sent_by(placement.held)
-        self._back = ways.opposite()[self._own]
+        self._opposite = ways.opposite()
+        self._back = self._opposite[self._own]
         self._agents = torch.from_numpy(ways.senders[self._own] - placement.held.start)
         self._weights = np.max([ways.weights(graph.matrix) for graph in network.graphs], axis=0)
         self._routes = find_routes(ways.reach(network), ways.senders, placement)
-        # For each way, the row of its opposite. One on another rank gets any row, to be replaced.
         is_here = np.isin(self._back, self._own)
         self._rows_back = torch.from_numpy(np.searchsorted(self._own, self._back) * is_here)
-        self._later = torch.arange(1, faults.delay + 2).clamp_(max=faults.delay)
         self._memories: dict[str, Memory] = {}
 
     def snapshot(self) -> dict[str, Any]:
@@ -82,8 +84,8 @@ class FaultyGossip(StreamGossip):
         self.restore({})
 
     def _prepare(self, step: int, like: Tensor) -> Round:
-        matrix = self.network.weights(step)
-        now, opposite = self._ways.weights(matrix), self._ways.opposite()
+        matrix, delay = self.network.weights(step), self._faults.delay
+        now, opposite = self._ways.weights(matrix), self._opposite
         shares = np.divide(now, self._weights, out=np.zeros_like(now), where=now > 0)
 
         def our_rows(routes: dict[int, np.ndarray], are_ours: bool) -> dict[int, np.ndarray]:
@@ -98,6 +100,9 @@ class FaultyGossip(StreamGossip):
             torch.from_numpy(self._weights[self._own, None]).to(like),
             torch.from_numpy(shares[self._own, None]).to(like),
             now[self._own] > 0,
+            self._agents.to(like.device),
+            self._rows_back.to(like.device),
+            torch.arange(1, delay + 2, device=like.device).clamp_(max=delay),
             Routes(our_rows(self._routes.sends, True), our_rows(self._routes.receives, False)),
         )
         gain = partial(self._gain, plan)
@@ -110,29 +115,29 @@ class FaultyGossip(StreamGossip):
     def _gain(self, plan: Plan, rows: Tensor) -> Tensor:
         """Σ_j d_ij."""
         stream = self._next_stream(rows.shape[1], self.network.repeats)
-        agents = self._agents.to(rows.device)
         taken, mail, heard = self._memory(stream, rows)
-        offered = rows[agents].mul_(plan.weights)
+        offered = rows.index_select(0, plan.agents).mul_(plan.weights)
         incoming = self._swap(plan, offered.sub(taken, alpha=PAYBACK))
         # A message fills the slots from its arrival on, and so drops those that it overtakes.
         is_there = self._arrivals(plan).to(rows.device)
-        mail = torch.where(is_there[:, :, None], incoming[:, None], mail[:, self._later])
-        heard = is_there | heard[:, self._later]
-        d = (mail[:, 0] - offered).sub_(taken, alpha=PAYBACK).mul_(plan.shares * heard[:, :1])
+        mail = torch.where(is_there, incoming.unsqueeze(1), mail.index_select(1, plan.later))
+        heard = heard.index_select(1, plan.later).logical_or_(is_there)
+        d = (mail.select(1, 0) - offered).sub_(taken, alpha=PAYBACK)
+        d.mul_(plan.shares * heard.select(1, 0))
         total = d.add_(taken)
         self._memories[stream] = Memory(total, mail, heard)
         # The rows get what F recorded. A part of d that it rounded away would leak at every step.
-        return rows.new_zeros(rows.shape).index_add_(0, agents, total - taken)
+        return rows.new_zeros(rows.shape).index_add_(0, plan.agents, total - taken)
 
     def _arrivals(self, plan: Plan) -> Tensor:
         """[:, k] says whether this round's m_ji will have arrived k steps from now."""
         lateness = self._faults.lateness(len(self._weights), self.step)[self._back]
         has_come = lateness[:, None] <= np.arange(self._faults.delay + 1)
-        return torch.from_numpy(has_come & plan.is_up[:, None])
+        return torch.from_numpy((has_come & plan.is_up[:, None])[:, :, None])
 
     def _swap(self, plan: Plan, messages: Tensor) -> Tensor:
         """m_ji in the place of each m_ij."""
-        swapped, (sends, receives) = messages[self._rows_back], plan.routes
+        swapped, (sends, receives) = messages.index_select(0, plan.back), plan.routes
         if sends:
             device = self._channel.device
             outgoing = {rank: messages[sent].to(device) for rank, sent in sends.items()}
@@ -150,7 +155,7 @@ class FaultyGossip(StreamGossip):
             saved = (self._restored.pop(f"{stream}:{part}") for part in Memory._fields)
             taken, mail, heard = map(torch.cat, saved)
         else:
-            ways, slots, width = len(self._own), len(self._later), like.shape[1]
+            ways, slots, width = len(self._own), self._faults.delay + 1, like.shape[1]
             taken, mail = like.new_zeros(ways, width), like.new_zeros(ways, slots, width)
-            heard = torch.zeros(ways, slots, dtype=torch.bool)
+            heard = torch.zeros(ways, slots, 1, dtype=torch.bool)
         return Memory(taken.to(like), mail.to(like), heard.to(like.device))

@@ -1,11 +1,13 @@
 """Which messages are lost, and how late the others come: a function of the seeds and the step."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 # They keep these draws apart from each other and from the outages', whose seed may be the same.
 LOSS_DRAWS, DELAY_DRAWS = 0x1055, 0xDE1A
+AT_ONCE = 16  # steps drawn together, since seeding a generator costs as much as a small mix
 # The share of a link's running total that is taken off each message: see mixing/faulty.py.
 # With less, dense graphs mix more slowly, and with more, sparse ones do.
 PAYBACK = 0.25
@@ -33,11 +35,17 @@ class Faults(NamedTuple):
 
     def lateness(self, count: int, step: int) -> np.ndarray:
         """For each of the `count` messages of this step, its delay; `delay` + 1 if it is lost."""
-        late = np.zeros(count, np.int64)
-        if self.delay:
-            generator = np.random.default_rng([self.delay_seed, DELAY_DRAWS, step])
-            late = generator.integers(self.delay + 1, size=count)
-        if self.loss:
-            generator = np.random.default_rng([self.loss_seed, LOSS_DRAWS, step])
-            late[generator.random(count) < self.loss] = self.delay + 1
-        return late
+        return _draw(self, count, step // AT_ONCE)[step % AT_ONCE]
+
+
+@lru_cache(maxsize=4)
+def _draw(faults: Faults, count: int, block: int) -> np.ndarray:
+    late = np.zeros((AT_ONCE, count), np.int16)
+    if faults.delay:
+        generator = np.random.default_rng([faults.delay_seed, DELAY_DRAWS, block])
+        late = generator.integers(faults.delay + 1, size=late.shape, dtype=late.dtype)
+    if faults.loss:
+        generator = np.random.default_rng([faults.loss_seed, LOSS_DRAWS, block])
+        late[generator.random(late.shape) < faults.loss] = faults.delay + 1
+    late.flags.writeable = False
+    return late
