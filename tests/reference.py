@@ -115,3 +115,30 @@ def compressed_mix(bits, shape):
         return mixed
 
     return mix
+
+
+def faulty_mix(w, lateness, shape):
+    """(k, u) -> the mix of u. lateness(k)[j, i] delays what j sends to i; inf loses it.
+
+    w(k) is W_k. A link's messages always carry its largest weight, which is in w(None).
+    """
+    n, full = shape[0], w(None)
+    taken, in_flight, newest = np.zeros((n, *shape)), [], {}
+    ways = list(zip(*np.nonzero(full - np.diag(np.diag(full))), strict=True))
+
+    def mix(k, u):
+        now, late = w(k), lateness(k)
+        for j, i in ways:
+            if now[j, i]:
+                in_flight.append((k + late[j, i], k, j, i, full[j, i] * u[j] - taken[j, i] / 4))
+        for arrival, sent, j, i, message in in_flight:
+            if arrival == k and sent > newest.get((j, i), (-1,))[0]:
+                newest[j, i] = sent, message
+        mixed = u.copy()
+        for (j, i), (_, message) in newest.items():
+            d = now[i, j] / full[i, j] * (message - full[i, j] * u[i] - taken[i, j] / 4)
+            taken[i, j] += d
+            mixed[i] += d
+        return mixed
+
+    return mix
