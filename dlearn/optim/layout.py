@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -26,7 +27,7 @@ class Layout:
     """
 
     def __init__(self, slots: Sequence[Slot], held: range) -> None:
-        self._slots, self._held = list(slots), len(held)
+        self.slots, self._held = list(slots), len(held)
         self._signature = self._observe()
         for slot in slots:
             _check_size(slot, len(held))
@@ -52,6 +53,9 @@ class Layout:
     def is_current(self) -> bool:
         return self._signature == self._observe()
 
+    def columns(self) -> dict[int, slice]:
+        return columns_of(self.active, self.widths)
+
     def has_frozen_gradient(self) -> bool:
         return any(p.grad is not None and p.grad.to_dense().any() for p in self._frozen)
 
@@ -70,7 +74,7 @@ class Layout:
 
     def per_column(self, values: Sequence[Tensor]) -> Tensor:
         """Spread one column of values per group over the columns of that group's slots."""
-        chosen = [values[self._slots[index].group] for index in self.active]
+        chosen = [values[self.slots[index].group] for index in self.active]
         if all(value is chosen[0] or value.equal(chosen[0]) for value in chosen):
             return chosen[0].to(self.device, self.dtype)
         parts = [value.expand(-1, width) for value, width in zip(chosen, self.widths, strict=True)]
@@ -107,8 +111,14 @@ class Layout:
         return torch.cat(parts, dim=1, out=joined).view(self._held, -1)
 
     def _observe(self) -> list[tuple[Any, ...]]:
-        tensors = (tensor for slot in self._slots for tensor in slot.tensors)
+        tensors = (tensor for slot in self.slots for tensor in slot.tensors)
         return [(p.requires_grad, p.dtype, p.device, p.shape) for p in tensors]
+
+
+def columns_of(active: Sequence[int], widths: Sequence[int]) -> dict[int, slice]:
+    """Where in a row each of these slots lies."""
+    bounds = pairwise(accumulate(widths, initial=0))
+    return {index: slice(*ends) for index, ends in zip(active, bounds, strict=True)}
 
 
 def _check_size(slot: Slot, held: int) -> None:

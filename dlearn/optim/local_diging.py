@@ -104,6 +104,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
             return
         self._state_dicts.consolidated = None
         with (
+            self._in_training(),
             torch.inference_mode(False),
             torch.no_grad(),
             torch.autocast(layout.device.type, enabled=False),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
@@ -19,6 +20,7 @@ from dlearn.optim import agents, groups, inner_optimizers, likeness, lost_ranks
 from dlearn.optim.agents import Group
 from dlearn.optim.averaging import average_model
 from dlearn.optim.layout import Layout
+from dlearn.optim.parameter_states import ParameterStates
 from dlearn.optim.state_dict import StateDicts
 from dlearn.optim.stepper import Stepper
 from dlearn.stepsize.given import read_steps
@@ -74,10 +76,12 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     # optimizer. A subclass may add anything, and so does not inherit it.
     update_rule: ClassVar[type[Algorithm] | None] = None
     steps_taken = _StepsTaken()
+    _is_built_in: ClassVar[bool] = False  # In any other class, `state[parameter]` is the class's.
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.update_rule = vars(cls).get("update_rule")
+        cls._is_built_in = cls.__module__.startswith("dlearn.")
 
     def __init__(
         self,
@@ -120,7 +124,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             defaults = {"lr": largest, **{key: value or 0.0 for key, value in shared.items()}}
         else:
             options.update({key: value for key, value in shared.items() if value is not None})
-            defaults = inner_optimizers.defaults_of(optimizer_class, largest, options)
+            defaults = inner_optimizers.defaults_of(optimizer_class, given, largest, options)
             self._inner_optimizers = inner_optimizers.InnerOptimizers(
                 optimizer_class, options, placement.held
             )
@@ -129,7 +133,9 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         self._group_reader = groups.GroupReader(
             placement, given, steps, plain=self._inner_optimizers is None
         )
-        self._stepper = Stepper(engine, self._group_reader, self._inner_optimizers)
+        parts = engine, self._group_reader, self._inner_optimizers
+        self._parameter_states = ParameterStates(*parts, is_shown=self._is_built_in)
+        self._stepper = Stepper(*parts, self._parameter_states)
         self._state_dicts = StateDicts(engine, self._group_reader, name)
         torch.optim.Optimizer.__init__(
             self, [{"params": [], "agents": group} for group in given.groups], defaults
@@ -164,6 +170,14 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         else:
             self._step_all_agents()
         return loss
+
+    def train(self) -> None:
+        """Before training, for a schedule-free `optimizer_class`. Others need no such call."""
+        self._switch("train")
+
+    def eval(self) -> None:
+        """Before evaluating or saving a model, for a schedule-free `optimizer_class`."""
+        self._switch("eval")
 
     @property
     def step_sizes(self) -> list[float]:
@@ -235,7 +249,10 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     def state_dict(self) -> dict[str, Any]:
         self._finish_sending()
         self._engine.state = self.state
-        with self.register_state_dict_post_hook(self._state_dicts.pack, prepend=True):
+        with (
+            self._parameter_states.hidden(),
+            self.register_state_dict_post_hook(self._state_dicts.pack, prepend=True),
+        ):
             return _state_dict(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -244,7 +261,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         def finish(_: torch.optim.Optimizer) -> None:
             self._engine.state = self.state
             self._state_dicts.finish_loading()
-            self._stepper.reset()
+            self._stepper.after_loading(self.param_groups)
             self._ranks.after_loading()
 
         self._finish_sending()
@@ -284,6 +301,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             "_stepper",
             "_state_dicts",
             "_inner_optimizers",
+            "_parameter_states",
             "_ranks",
             "_join_config",
         )
@@ -306,6 +324,26 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             self._state_dicts.consolidated = None
             with torch.autocast(layout.device.type, enabled=False):
                 self._take_step(layout, g, norms)
+            stepper.after_step(self.param_groups)
+
+    def _switch(self, mode: str) -> None:
+        if self._inner_optimizers and self._inner_optimizers.needs_switch(mode):
+            layout = self._current_layout()
+            if layout.active:
+                self._state_dicts.consolidated = None
+                self._stepper.switch(mode, self.param_groups, layout)
+
+    @contextmanager
+    def _in_training(self) -> Iterator[None]:
+        """For what moves the parameters outside a step, even after `eval()`."""
+        is_paused = self._inner_optimizers and self._inner_optimizers.mode == "eval"
+        if is_paused:
+            self.train()
+        try:
+            yield
+        finally:
+            if is_paused:
+                self.eval()
 
     def _make_engine(self, topology: Topology, channel: Channel) -> Engine:
         return Engine(self, topology, channel)

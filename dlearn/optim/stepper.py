@@ -15,15 +15,20 @@ from dlearn.optim import groups, warm_up
 from dlearn.optim.agents import Group
 from dlearn.optim.inner_optimizers import InnerOptimizers
 from dlearn.optim.layout import Layout
+from dlearn.optim.parameter_states import ParameterStates
 
 
 class Stepper:
     """Keeps the engine in line with parameters and groups, which a user may change at any time."""
 
     def __init__(
-        self, engine: Engine, reader: groups.GroupReader, local: InnerOptimizers | None
+        self,
+        engine: Engine,
+        reader: groups.GroupReader,
+        local: InnerOptimizers | None,
+        states: ParameterStates,
     ) -> None:
-        self._engine, self._reader, self._local = engine, reader, local
+        self._engine, self._reader, self._local, self._states = engine, reader, local, states
         self._layout: Layout | None = None
         self._options: groups.Options | None = None
         self.audit = Audit()
@@ -49,11 +54,13 @@ class Stepper:
             engine.mixer.restore({})
             self._layout = None
             if self._local:
-                self._local.forget()
+                self._local.start()
+            self._states.show()
         if self._layout is None or not self._layout.is_current():
             layout = Layout(self._reader.slots, self._reader.placement.held)
             if not layout.active:
                 return layout
+            self._states.take_edits()
             layout.adopt(
                 engine.state, progress["active"], progress["widths"], engine.algorithm.positions
             )
@@ -61,12 +68,14 @@ class Stepper:
             engine.subject = repr(tuple(layout.active))
             if self._local:
                 self._local.bind(layout)
+            self._states.show()
             self._layout, self._options = layout, None
         return self._layout
 
     def prepare(self, param_groups: Sequence[Group], layout: Layout) -> None:
         """Set the engine to the groups' options."""
         engine = self._engine
+        self._states.take_edits()
         if self._local:
             self._local.pass_on(param_groups)
         if self._options is not None and self._options.match(param_groups):
@@ -75,6 +84,29 @@ class Stepper:
             engine.algorithm.check_steps(groups.steps_of(group))
         engine.settings = groups.settings_of(param_groups, layout, self._reader)
         self._options = groups.Options(param_groups)
+
+    def after_step(self, param_groups: Sequence[Group]) -> None:
+        """Show the user what the step has left in the state and in the groups."""
+        self._states.after_step()
+        if self._local:
+            self._local.show_notes(param_groups)
+
+    def after_loading(self, param_groups: Sequence[Group]) -> None:
+        self.reset()
+        self._states.show()
+        if self._local:  # The groups may be those that another rank saved.
+            self._local.show_notes(param_groups, only_known=True)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def switch(self, mode: str, param_groups: Sequence[Group], layout: Layout) -> None:
+        """Have the inner optimizers move the parameters for "train" or for "eval"."""
+        assert self._local
+        self.prepare(param_groups, layout)
+        x = layout.parameters()
+        self._local.switch(mode, x)
+        layout.scatter(x)
+        self._local.show_notes(param_groups)
 
     def gradients(self, layout: Layout, scale: Tensor | None) -> tuple[Tensor, Tensor]:
         """The finite gradients, divided by `scale`, and the norm of each agent's."""
