@@ -11,7 +11,8 @@ CURRENCY = re.compile(r"[$€£¥₹₩₽₺]")
 
 def _grammar(mark: str, separators: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?P<by>[{separators}])(?:\d{{2,3}}(?P=by))*\d{{3}}"
-    digits = rf"(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    digits = rf"{plain}|{grouped}(?:[{mark}]\d*)?"  # With an exponent, 2.400E+02 is not grouped.
     return re.compile(rf"(?P<sign>[+-]?) ?(?P<digits>{digits}) ?(?P<percent>%?)", re.ASCII)
 
 
