@@ -132,3 +132,7 @@ def test_a_comment_with_as_many_words_as_columns_is_no_header(read, comment):
 def test_a_comment_that_lines_up_is_the_header(read):
     assert read(f"# yr mon      date  level   flow\n{GAUGE}", "level").targets[0] == 3.91
     assert read("# x y\n1 7.5 0.25\n2 2.5 1\n").feature_names == ["#", "x"]
+
+
+def test_an_exponent_shows_the_decimal_mark(read):
+    assert read("x\ty\n1\t2.400E+02\n2\t1.255E+01\n").targets.tolist() == [240, 12.55]

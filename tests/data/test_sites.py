@@ -1,11 +1,13 @@
 """Sites that code a column in their own way, and sites that are too small to share their sums."""
 
 import hashlib
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 from thread_ranks import run_job, table
 
 from dlearn.errors import InputError
@@ -82,6 +84,16 @@ def test_populations_may_differ(run, caplog):
     assert "disagree" not in caplog.text
 
 
+def test_constants_at_several_sites(load_data, caplog, tmp_path):
+    frames = [hospital(seed).assign(site=seed) for seed in range(6)]
+    for frame, sex in zip(frames, "FM", strict=False):
+        frame["chol"], frame["sex"] = 0, sex
+    pd.concat(frames).to_csv(tmp_path / "all.csv", index=False)
+    load_data(path=tmp_path / "all.csv", target="label", partition="column", column="site")
+    [text] = [text for text in caplog.messages if "disagree" in text]
+    assert "'chol': '0', '1' has 0 in every row" in text
+
+
 def small(kind):
     frame = hospital(2, rows=9 if kind == "rows" else 30)
     if kind == "category":
@@ -127,6 +139,39 @@ def test_the_guards_count_the_rows_that_train(run):
     frames = [hospital(0), hospital(1), hospital(2, rows=11)]
     errors, _ = run(frames, sites=NAMES, test_fraction=0.2, min_count=0)
     assert "9 training row(s)" in str(errors[2])
+
+
+@pytest.mark.parametrize(("rare", "rest"), [(1, 0), (180.5, np.nan)])
+@pytest.mark.parametrize("rows", [2, 3])
+def test_numbers_that_single_out_a_row_are_pointed_out(run, caplog, rare, rest, rows):
+    frames = [hospital(seed) for seed in range(3)]
+    frames[2]["smoker"] = [rare] * rows + [rest] * (100 - rows)
+    run(frames, sites=NAMES, missing="impute")
+    assert caplog.text.count("In 'smoker', fewer than data.min_count=3") == (rows < 3)
+
+
+def test_each_site_has_its_own_images(tmp_path):
+    def run_with(counts):
+        for site, classes in counts.items():
+            for name, count in classes.items():
+                (tmp_path / site / name).mkdir(parents=True, exist_ok=True)
+                for number in range(count):
+                    image = Image.new("L", (2, 2), shades[name])
+                    image.save(tmp_path / site / name / f"{number}.png")
+        settings = {"name": "image_folder", "size": 2, "test_fraction": 0}
+        return run_job([{**settings, "root": tmp_path / site} for site in NAMES], sites=NAMES)
+
+    shades = {"cyst": 0, "mole": 255, "rare disease": 9}
+    parts, sent = run_with(
+        {"basel": {"mole": 10}, "bern": {"cyst": 20}, "chur": {"cyst": 5, "mole": 5}}
+    )
+    assert [part.targets.tolist() for part in parts] == [[1] * 10, [0] * 20, [0] * 5 + [1] * 5]
+    assert [site.rows for site in parts[0].sites] == [10, 20, 10]
+    assert parts[0].preprocessing.mean.tolist() == [15 / 40] * 3
+    assert all('{"checksums": null}' in messages for messages in sent)
+    errors, sent = run_with({"chur": {"rare disease": 1}})
+    assert "data.min_count" in str(errors[2])
+    assert sent[2] == [json.dumps({"fault": REFUSED})]
 
 
 def test_a_rare_class_that_is_merged_stays_at_its_site(run):

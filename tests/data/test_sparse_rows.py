@@ -1,18 +1,17 @@
 """LIBSVM and one-hot rows that stay sparse."""
 
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import torch
 from scipy import sparse
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import StandardScaler
 from sparse_samples import WIDTH, libsvm, matrix, visits, write_all
 
-from dlearn.data.tables.table import Table
 from dlearn.errors import InputError
 from dlearn.experiment.trainers import interface
 from dlearn.sparse import SparseRows, dense_rows
@@ -145,22 +144,26 @@ def test_agents_files_that_count_from_0_and_from_1(load_data, write_file, caplog
 
 
 @pytest.mark.parametrize("form", [sparse.coo_matrix, sparse.csc_array, sparse.csr_array])
-def test_a_scipy_matrix_as_a_table(read, monkeypatch, form):
+def test_a_scipy_matrix_as_a_table(read, tmp_path, form):
     features, labels = matrix()
-    table = Table.from_sparse(Path("t.mat"), form(features), {"y": labels}, "y")
-    monkeypatch.setattr("dlearn.data.tables.source.read_table", lambda *_: table)
-    data = read("", standardize=False)
+    scipy.io.savemat(tmp_path / "t.mat", {"X": form(features), "y": labels})
+    data = read((tmp_path / "t.mat").read_bytes(), standardize=False)
     assert_rows(data.features, features, 0)
     assert (data.feature_names[0], data.targets.tolist()) == ("x1", labels.tolist())
 
 
-def test_a_scipy_matrix_is_checked():
-    rows = sparse.csc_array(np.eye(3))
+def test_a_scipy_matrix_is_checked(read, tmp_path):
+    rows, path = sparse.csc_array(np.eye(3)), tmp_path / "t.npz"
+    scipy.io.savemat(path, {"X": rows, "y": np.zeros(2)}, appendmat=False)
     with pytest.raises(InputError, match="one value for each of 3 rows"):
-        Table.from_sparse(Path("t.mat"), rows, {"y": np.zeros(2)}, "y")
+        read(path.read_bytes())
+    scipy.io.savemat(path, {"X": rows * 1j, "y": np.zeros(3)}, appendmat=False)
+    with pytest.raises(InputError, match="neither real numbers"):
+        read(path.read_bytes())
     rows.indices[0] = 99
-    with pytest.raises(InputError, match="damaged matrix"):
-        Table.from_sparse(Path("t.mat"), rows, {"y": np.zeros(3)}, "y")
+    sparse.save_npz(path, rows)
+    with pytest.raises(InputError, match="cannot be read as an npz archive"):
+        read(path.read_bytes())
 
 
 def test_dense_rows_takes_a_batch_per_agent(read):

@@ -1,4 +1,8 @@
-"""Stata, SAS, SPSS and old Excel files. The samples were written by ReadStat and xlwt."""
+"""Stata, SAS, SPSS and old Excel files.
+
+No library that the tests install writes sas7bdat or xls. So `samples/` holds the made-up rows of
+`VISITS`, as ReadStat and xlwt wrote them; the workbook has a sheet of notes and a title besides.
+"""
 
 import gzip
 import sys

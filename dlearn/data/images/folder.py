@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,15 @@ from PIL import Image, ImageOps
 from torchvision.datasets.folder import is_image_file
 from torchvision.transforms.functional import pil_to_tensor, resize
 
-from dlearn.data.dataset import Request, Samples
+from dlearn.data.dataset import Census, Request, Samples, Site
 from dlearn.data.limits import MAX_CLASSES, MAX_PIXELS, check_size
+from dlearn.data.partitions import generator, hold_out
+from dlearn.data.peers import Peers
 from dlearn.data.preprocessing import Schema
+from dlearn.data.tables import categories
+from dlearn.data.tables.encode import Values
+from dlearn.data.tables.guard import Guard
+from dlearn.data.tables.origins import Origins, rank_names
 from dlearn.errors import InputError, check_count
 from dlearn.files.names import clean, natural_order
 from dlearn.files.output import listing
@@ -38,7 +45,8 @@ def image_folder(request: Request) -> Samples:
     train_folder, test_folder = _find_split(root)
     train = _by_class(train_folder)
     test = _by_class(test_folder) if test_folder else {}
-    if not 2 <= len(train) <= MAX_CLASSES:
+    private = request.transport.between_sites
+    if not (1 if private else 2) <= len(train) <= MAX_CLASSES:
         raise InputError(
             f"{train_folder} has {len(train)} class folder(s), and needs from 2 to "
             f"{MAX_CLASSES:,}: {LAYOUT}"
@@ -55,13 +63,43 @@ def image_folder(request: Request) -> Samples:
     paths, labels, is_test = zip(*entries, strict=True)
     shape = [3, size, size]
     check_size(root, len(paths), 3 * size * size, "lower data.size", images=True)
-    agents = request.count_agents()
-    return Samples(
+    samples = Samples(
         read_images(paths, shape),
         np.array(labels, dtype=np.int64),
         Schema(image_shape=shape, classes=classes),
-        agents,
+        request.count_agents(request.transport.size if private else None),
         is_test=np.array(is_test) if test else None,
+    )
+    return _as_one_site(samples, classes, request) if private else samples
+
+
+def _as_one_site(samples: Samples, own_classes: list[str], request: Request) -> Samples:
+    """Between sites the folder is one agent's own, and the classes are those of all folders."""
+    transport, rows = request.transport, len(samples.targets)
+    held, is_test = transport.block(transport.size), samples.is_test
+    if is_test is None:
+        is_test = hold_out(rows, request.test_fraction, generator(request.seed, held.start))
+    origins = Origins(rank_names(request), held, np.full(rows, held.start), is_test)
+    labels = Values("class", samples.targets, own_classes)
+    guard = Guard(request, crossing=transport.size > 1)
+    guard.check_sites([], origins)
+    guard.check_levels(labels, origins, "Leave out that folder")
+    offers, counts = Peers(transport).share(
+        classes=own_classes, site_rows=[[*origins.count(~is_test), *origins.count(is_test), 0]]
+    )
+    classes = categories.unite(labels, offers, MAX_CLASSES, LAYOUT)
+    if len(classes) < 2:
+        raise InputError(f"all sites have only the class {listing(classes)}: {LAYOUT}")
+    sites = [Site(name, *one) for name, [one] in zip(origins.names, counts, strict=True)]
+    return replace(
+        samples,
+        targets=labels.positions(classes).astype(np.int64),
+        schema=replace(samples.schema, classes=classes),
+        agent_names=origins.names,
+        is_test=is_test,
+        private_to=held,
+        sites=origins.codes,
+        census=Census(sites=sites),
     )
 
 

@@ -93,16 +93,20 @@ def _odd_numbers(
     varies = deviation > 0
     if 2 * varies.sum() < len(names):  # It describes the site, not the row.
         return
+    constants = []
     for site in np.flatnonzero(~varies):
         # By Cantelli's inequality, at most this share of another site's rows has that value.
         shares = 1 / (1 + ((mean[varies] - mean[site]) / deviation[varies]) ** 2)
         # Unless it was filled in with a typical value, about which that bound says nothing.
         filled_in = mean[site] % 1 != 0 or (shares.min() > 0.8 and abs(mean[site]) > 2)
         if filled_in or _never_by_chance(np.median(shares), count[site]):
-            yield (
-                f"{names[site]!r} has {mean[site]:g} in every row, and others vary. If that "
-                "stands for a missing value, list it in data.missing_values"
-            )
+            constants.append(site)
+    if constants:
+        values = " or ".join(f"{value:g}" for value in np.unique(mean[constants])[:5])
+        yield (
+            f"{listing(names[constants])} has {values} in every row, and others "
+            "vary. If that stands for a missing value, list it in data.missing_values"
+        )
     names, count, mean, deviation = (part[varies] for part in (names, count, mean, deviation))
     odd = _other_scale(mean, deviation)
     if odd is not None:
@@ -154,8 +158,9 @@ def _odd_labels(
     kind = "class" if is_target else "category"
 
     def contrast(odd: np.ndarray) -> str:
-        here, there = (listing(labels[has[part].any(0)], 6) for part in (odd, ~odd))
-        return f"it has {here}, and they have {there}. Write them alike at all sites"
+        here, there = has[odd].any(0), has[~odd].any(0)
+        own = listing(labels[here if is_target else here & ~there], 6)
+        return f"it has {own}, and they have {listing(labels[there], 6)}. Check the coding"
 
     groups, group = connected_components(sparse.csr_array(has @ has.T))
     if groups > 1:
@@ -174,15 +179,17 @@ def _odd_labels(
     if odd.any():
         others = "other classes than the rest" if is_target else "categories that no other has"
         yield f"{listing(names[odd])} has {others}: {contrast(odd)}"
-    for site in np.flatnonzero(~varies & ~odd) if not is_target else ():
-        level = has[site].argmax()
-        if _never_by_chance(shares[varies, level].max(), rows[site]):
-            yield f"{names[site]!r} has {listing([labels[level]])} in every row, and others vary"
+    levels = has.argmax(1)
+    constant = ~varies & ~odd & _never_by_chance(shares[varies].max(0)[levels], rows)
+    # Sites that keep to different categories, as boys' and girls' schools do, are populations.
+    if not is_target and constant.any() and len(set(levels[~varies])) == 1:
+        value = listing(labels[levels[constant][:1]])
+        yield f"{listing(names[constant])} has {value} in every row, and others vary"
 
 
-def _never_by_chance(share: float, rows: float) -> bool:
+def _never_by_chance(share: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Whether a value that has this share elsewhere is unlikely to fill a site's rows."""
-    return bool(share < 0.8 and share**rows < CHANCE)
+    return (share < 0.8) & (share**rows < CHANCE)
 
 
 def _minority(mask: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
-from dlearn.data.limits import check_size
+from dlearn.data.limits import check_size, check_sparse_size
 from dlearn.data.tables.cells import Cells
 from dlearn.data.tables.table import Options, Table
 from dlearn.errors import InputError
@@ -45,10 +47,12 @@ def read_arrays(file: File, options: Options) -> Table:
     matrix = features.load().T if transposed else features.load()
     if features.is_sparse and (matrix.ndim != 2 or count > matrix.nnz + MAX_EMPTY_ROWS):
         raise InputError(f"{path} holds no table: {matrix.nnz:,} values in {features.shape}")
-    columns = {name: _column(path, name, array, count) for name, array in beside.items()}
+    columns = {name: Cells(_column(path, name, array, count)) for name, array in beside.items()}
+    rows = np.arange(1, count + 1)
     if features.is_sparse:
         _note_unused(path, arrays)
-        return Table.from_sparse(path, matrix, columns, target)
+        table = Table(path, list(columns), list(columns.values()), rows, target=target)
+        return replace(table, matrix=_from_one(path, matrix), numbered=range(1, width + 1))
 
     names = [f"x{index + 1}" for index in range(width)]
     if "feature_names" in arrays and _is_vector(arrays["feature_names"], width):
@@ -56,8 +60,16 @@ def read_arrays(file: File, options: Options) -> Table:
         names = [clean(name) for name in given.astype(str)]
     _note_unused(path, arrays)
     matrix = _plain(path, "the matrix", matrix.astype(np.uint8) if matrix.dtype == bool else matrix)
-    cells = [Cells(column) for column in (*matrix.reshape(count, width).T, *columns.values())]
-    return Table(path, [*names, *columns], cells, np.arange(1, count + 1), options.decimal, target)
+    cells = [*map(Cells, matrix.reshape(count, width).T), *columns.values()]
+    return Table(path, [*names, *columns], cells, rows, options.decimal, target)
+
+
+def _from_one(path: Path, matrix: sparse.coo_array) -> sparse.csr_array:
+    """With an empty column in front, since the features are x1, x2, ..."""
+    count, width = matrix.shape
+    check_sparse_size(path, matrix.nnz, width, "keep fewer features or rows")
+    values = _plain(path, "the matrix", matrix.data).astype(np.float64)
+    return sparse.csr_array((values, (matrix.row, matrix.col + 1)), (count, width + 1))
 
 
 def _note_unused(path: Path, arrays: dict[str, Array]) -> None:

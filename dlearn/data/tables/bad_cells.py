@@ -147,7 +147,7 @@ def refuse_bad_cells(tables: Sequence[Table], parts: Sequence[Values | Block], r
 def _refuse_to_drop_all(owner: str, rows: np.ndarray, parts: Sequence[Values | Block]) -> None:
     counts = Counter(count_bad_cells([replace(part, data=part.data[rows]) for part in parts]))
     empty = [name for name, count in counts.items() if count == rows.sum()]
-    cause = f"no value at all in {listing(empty)}" if empty else f"in {_by_column(counts)}"
+    cause = f"none has a usable value in {listing(empty)}" if empty else f"in {_by_column(counts)}"
     ending = (
         f"has a bad cell: {cause}. No row would be left: correct them, leave out columns with "
         "data.exclude, or set data.missing=impute"

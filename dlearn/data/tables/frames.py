@@ -5,9 +5,7 @@ from __future__ import annotations
 import io
 import logging
 import re
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -66,8 +64,8 @@ def read_stata(path: Path, content: bytes, options: Options) -> Table:
 
 def read_spss(path: Path, content: bytes, options: Options) -> Table:
     pyreadstat = import_extra(path, "pyreadstat", "spss")
-    with reading(path, "an SPSS file"), _on_disk(content) as copy:
-        codes, facts = pyreadstat.read_sav(copy, encoding=options.encoding)
+    with reading(path, "an SPSS file"):
+        codes, facts = pyreadstat.read_sav(io.BytesIO(content), encoding=options.encoding)
     labels = facts.variable_value_labels
     labelled = {name: codes[name].astype(object).replace(labels[name]) for name in labels}
     return _to_table(path, codes, options, labelled)
@@ -78,9 +76,8 @@ def read_sas(path: Path, content: bytes, options: Options) -> Table:
         if len(re.findall(rb"HEADER RECORD\*{7}MEMB", content)) > 1:
             raise InputError(f"{path} holds several data sets: export only one")
         if content.startswith(b"HEADER RECORD*******LIBV8"):  # pandas reads only version 5
-            with _on_disk(content) as copy:
-                reader = import_extra(path, "pyreadstat", "spss").read_xport
-                frame = reader(copy, encoding=options.encoding)[0]
+            pyreadstat = import_extra(path, "pyreadstat", "spss")
+            frame = pyreadstat.read_xport(io.BytesIO(content), encoding=options.encoding)[0]
         elif content.startswith(b"HEADER"):
             frame = _read_transport(content, options.encoding)
         else:
@@ -104,13 +101,6 @@ def _read_transport(content: bytes, encoding: str | None) -> pd.DataFrame:
         reader.nobs = -(-filled // reader.record_length)
         frame = reader.read()
     return frame.replace(16.0**-65, 0.0)  # which is how pandas decodes 0
-
-
-@contextmanager
-def _on_disk(content: bytes) -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "table").write_bytes(content)
-        yield str(Path(folder, "table"))
 
 
 def _to_table(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 
 import numpy as np
+import pandas as pd
 
 from dlearn.data.dataset import Request
 from dlearn.data.tables.advice import exclusion
@@ -39,9 +40,26 @@ class Guard:
         training = origins.count(~origins.is_test)
         self.check_rows(dict(zip(origins.own_names, training, strict=True)), "training row(s)")
         for column in columns:
-            self.check_levels(column, origins)
+            self.check_levels(column, origins, f"Set {exclusion(column.name)}, merge categories")
+        numbers = [column for column in columns if column.labels is None]
+        if self.crossing and self.refuses:
+            exposed = [one.name for one in numbers if self._singles_out(one, origins)]
+            if exposed:
+                log.warning(
+                    f"In {listing(exposed)}, fewer than data.min_count={self.min_count} of a "
+                    "site's rows differ from the rest, so its sums may point to a person. Numbers "
+                    "are not refused: leave them out with data.exclude, or list them in "
+                    "data.categorical"
+                )
 
-    def check_levels(self, column: Values, origins: Origins, is_target: bool = False) -> None:
+    def _singles_out(self, column: Values, origins: Origins) -> bool:
+        """As a 0/1 column with a single 1 does, or one that is empty but for a single cell."""
+        trains = ~origins.is_test
+        rows = pd.DataFrame({"site": origins.codes[trains], "value": column.data[trains]})
+        counts = rows.value_counts(dropna=False).groupby("site")
+        return bool((counts.sum() - counts.max()).between(1, self.min_count - 1).any())
+
+    def check_levels(self, column: Values, origins: Origins, remedy: str) -> None:
         """Labels go out for all rows, and sums for the training rows, so both are counted."""
         if not self.crossing or not column.labels:
             return
@@ -51,16 +69,11 @@ class Guard:
             sites, codes = np.divmod(found[counts < self.min_count], len(column.labels))
             if len(sites):
                 rare = [column.labels[code] for code in codes[sites == sites[0]]]
-                way_out = (
-                    "If it is a quantity, use problem=ridge. Or merge classes with data.positive"
-                    if is_target
-                    else f"Set {exclusion(column.name)}, merge categories"
-                )
                 self._breach(
                     f"{origins.names[sites[0]]!r} has {listing(rare, 5)} in column "
                     f"{column.name!r} in fewer than data.min_count={self.min_count} {kind}rows, so "
                     "what it shares may point to a person",
-                    f"{way_out}, or lower data.min_count",
+                    f"{remedy}, or lower data.min_count",
                 )
                 return
 

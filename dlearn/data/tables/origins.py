@@ -55,7 +55,7 @@ def find_agents(request: Request, files: Files, column: Values | None, peers: Pe
                 f"The files of the {transport.size} ranks are split among {count} agents, which "
                 f"is the default. For one agent a file, set agents={transport.size}"
             )
-        names = _rank_names(request) if transport.between_sites else None
+        names = rank_names(request) if transport.between_sites else None
         return Agents(count, names, transport.block(count) if files.private else None, None)
     names, held = files.agent_names, files.held
     if names is None and files.private:
@@ -76,8 +76,8 @@ def trace_rows(request: Request, files: Files, agents: Agents, rows: int) -> Ori
     rng = partitions.generator(request.seed, agents.held.start if agents.held else 0)
     is_test = partitions.hold_out(rows, fraction, rng)
     rank = request.transport.rank if files.per_rank else 0
-    return Origins(_rank_names(request), range(rank, rank + 1), np.full(rows, rank), is_test)
+    return Origins(rank_names(request), range(rank, rank + 1), np.full(rows, rank), is_test)
 
 
-def _rank_names(request: Request) -> list[str]:
+def rank_names(request: Request) -> list[str]:
     return [request.transport.name_of(rank) for rank in range(request.transport.size)]

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dlearn.data.limits import check_sparse_size
 from dlearn.data.tables import numerals
 from dlearn.data.tables.cells import Cells
 from dlearn.data.tables.numbered import names_of, number_of
@@ -88,38 +87,6 @@ class Table:
             if self.has(name):
                 raise InputError(f"{self.path} has two columns named {name!r}: rename one")
             self.columns[name_key(name)] = cells
-
-    @classmethod
-    def from_sparse(
-        cls, path: Path, matrix: Any, columns: Mapping[str, np.ndarray], target: str | None
-    ) -> Table:
-        """The features x1, x2, ... from a SciPy sparse matrix, and `columns` such as labels."""
-        count, width = matrix.shape
-        check_sparse_size(path, matrix.nnz, width, "keep fewer features or rows")
-        if matrix.dtype.kind not in "biuf":
-            raise InputError(f"{path} holds a matrix of {matrix.dtype}: save real numbers")
-        for name, values in columns.items():
-            if values.shape != (count,):
-                raise InputError(f"{path}: {name!r} must hold one value for each of {count} rows")
-        if matrix.format in ("csr", "csc", "bsr"):
-            try:
-                matrix.check_format(full_check=True)  # SciPy's conversions trust the indices
-            except ValueError as error:
-                raise InputError(
-                    f"{path} holds a damaged matrix ({error}): save it again"
-                ) from None
-        rows = sparse.csr_array(matrix.astype(np.float64))
-        rows.sum_duplicates()
-        from_one = sparse.csr_array((rows.data, rows.indices + 1, rows.indptr), (count, width + 1))
-        return cls(
-            path,
-            list(columns),
-            [Cells(values) for values in columns.values()],
-            np.arange(1, count + 1),
-            target=target,
-            matrix=from_one,
-            numbered=range(1, width + 1),
-        )
 
     @property
     def all_names(self) -> list[str]:

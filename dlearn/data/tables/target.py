@@ -19,6 +19,7 @@ from dlearn.files.output import listing
 log = logging.getLogger(__name__)
 
 FEW_CLASSES = 20  # whole numbers with no more values than this are taken for classes
+_FEWER_CLASSES = "If it is a quantity, use problem=ridge. Or merge classes with data.positive"
 
 
 class Target:
@@ -58,10 +59,10 @@ class Target:
                 return None
         self.column = self.column.as_categories()
         if not self._positive:
-            guard.check_levels(self.column, origins, is_target=True)
+            guard.check_levels(self.column, origins, _FEWER_CLASSES)
             return categories.offer(self.column, self._limit)
         merged = Values(self.column.name, self._events(self.column), ["no event", "the event"])
-        guard.check_levels(merged, origins, is_target=True)
+        guard.check_levels(merged, origins, _FEWER_CLASSES)
         # The model needs no label of a non-event, so a rare one stays here.
         least, events = guard.min_count if guard.crossing else 0, set(map(identity, self._positive))
         counts = self.column.count_labels()
