@@ -143,7 +143,7 @@ def _other_scale(mean: np.ndarray, deviation: np.ndarray) -> np.ndarray | None:
     # A few large values move the sums of a skewed column a long way.
     steady = (deviation[[low, high]] < 3 * np.abs(mean[[low, high]])).all()
     factor = np.exp(gap)
-    scaled = (factor > 1.8 and apart > 1.4) or factor > (7 if steady else 50)
+    scaled = (factor > 1.8 and apart > 1.4) or factor > (7 if steady else 20)
     return size > size[low] if apart > 4 or (stretched and scaled) else None
 
 
