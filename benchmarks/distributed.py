@@ -1,8 +1,8 @@
 """A training step against DistributedDataParallel, and the bytes that a rank really sends.
 
-torchrun --nproc-per-node 2 --master-addr 127.0.0.1 benchmarks/distributed.py [steps] [traffic]
+torchrun --nproc-per-node 2 --master-addr 127.0.0.1 benchmarks/distributed.py [PARTS]
 
-benchmarks/slow_links.py runs the first part over slow links.
+The parts are steps, local and traffic. benchmarks/slow_links.py runs them over slow links.
 Bytes are read from the kernel's counter of what the process wrote, so this needs Linux.
 """
 
@@ -16,9 +16,10 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
-from dlearn import AgentStack, ATCDIGing, Topology
+from dlearn import AgentStack, ATCDIGing, LocalDIGing, Topology
 
-BATCH, STEPS = 32, 20
+BATCH, STEPS, ROUND = 32, 20, 32
+Rival = tuple[nn.Module, torch.optim.Optimizer]
 
 
 def report(text: str) -> None:
@@ -27,6 +28,8 @@ def report(text: str) -> None:
 
 
 def seconds_per_step(model: nn.Module, optimizer: torch.optim.Optimizer, steps: int) -> float:
+    if isinstance(optimizer, LocalDIGing):
+        steps += -steps % ROUND  # Only whole rounds give the mean.
     inputs, targets = torch.randn(BATCH, 784), torch.randint(10, (BATCH,))
     dist.barrier()
     start = time.perf_counter()
@@ -38,42 +41,62 @@ def seconds_per_step(model: nn.Module, optimizer: torch.optim.Optimizer, steps: 
     return (time.perf_counter() - start) / steps
 
 
-def network() -> nn.Module:
+def network(seed: int = 0) -> nn.Module:
     """A million parameters."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     layers = [nn.Linear(784, 700), nn.ReLU(), nn.Linear(700, 640), nn.ReLU(), nn.Linear(640, 10)]
     return nn.Sequential(*layers)
 
 
-def with_ddp(hook: Any = None, state: Any = None) -> tuple[nn.Module, torch.optim.Optimizer]:
+def with_ddp(model: nn.Module, hook: Any = None, state: Any = None) -> Rival:
     # Over gloo, PowerSGD's chained calls get out of order unless all gradients share one bucket.
-    model = nn.parallel.DistributedDataParallel(network(), bucket_cap_mb=25 if state else None)
+    model = nn.parallel.DistributedDataParallel(model, bucket_cap_mb=25 if state else None)
     if hook:
         model.register_comm_hook(state, hook)
     return model, torch.optim.SGD(model.parameters(), 0.01)
 
 
-def with_dlearn(bits: int = 0, **options: Any) -> tuple[nn.Module, torch.optim.Optimizer]:
+def with_power_sgd(model: nn.Module) -> Rival:
+    low_rank = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
+    return with_ddp(model, powerSGD_hook.powerSGD_hook, low_rank)
+
+
+def with_dlearn(bits: int = 0, algorithm: Any = ATCDIGing, **options: Any) -> Rival:
     model, ring = network(), Topology.ring(dist.get_world_size())
-    return model, ATCDIGing(model, ring.compressed(bits) if bits else ring, 0.01, **options)
+    return model, algorithm(model, ring.compressed(bits) if bits else ring, 0.01, **options)
 
 
 def against_ddp() -> None:
-    low_rank = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=4, start_powerSGD_iter=2)
-    rivals = {
-        "DDP": with_ddp(),
-        "DDP, fp16 hook": with_ddp(default_hooks.fp16_compress_hook),
-        "DDP, PowerSGD of rank 4": with_ddp(powerSGD_hook.powerSGD_hook, low_rank),
-        "ATC-DIGing": with_dlearn(),
-        'ATC-DIGing, on_lost_rank="continue"': with_dlearn(on_lost_rank="continue"),
-        "ATC-DIGing, 8 bits": with_dlearn(8),
-        "ATC-DIGing, 4 bits": with_dlearn(4),
-    }
+    compare(
+        {
+            "DDP": with_ddp(network()),
+            "DDP, fp16 hook": with_ddp(network(), default_hooks.fp16_compress_hook),
+            "DDP, PowerSGD of rank 4": with_power_sgd(network()),
+            "ATC-DIGing": with_dlearn(),
+            'ATC-DIGing, on_lost_rank="continue"': with_dlearn(on_lost_rank="continue"),
+            "ATC-DIGing, 8 bits": with_dlearn(8),
+            "ATC-DIGing, 4 bits": with_dlearn(4),
+        }
+    )
+
+
+def local_steps() -> None:
+    compare(
+        {
+            "DDP": with_ddp(network()),
+            "DDP, PowerSGD of rank 4": with_power_sgd(network()),
+            "LocalDIGing": with_dlearn(0, LocalDIGing, local_steps=ROUND),
+            "LocalDIGing, 4 bits": with_dlearn(4, LocalDIGing, local_steps=ROUND),
+        }
+    )
+
+
+def compare(rivals: dict[str, Rival]) -> None:
     torch.manual_seed(dist.get_rank())
     first = [seconds_per_step(*rival, 3) for rival in rivals.values()]  # These set buffers up.
     is_slow = torch.tensor(first[0] > 0.2)
     dist.broadcast(is_slow, 0)
-    turns, steps = (3, 2) if is_slow else (15, 16)
+    turns, steps = (5, 4) if is_slow else (15, 16)
     times = torch.tensor(
         [[seconds_per_step(*rival, steps) for rival in rivals.values()] for _ in range(turns)]
     )
@@ -106,7 +129,7 @@ def traffic() -> None:
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
-    parts = {"steps": against_ddp, "traffic": traffic}
+    parts = {"steps": against_ddp, "local": local_steps, "traffic": traffic}
     for part in sys.argv[1:] or parts:
         parts[part]()
     dist.destroy_process_group()

@@ -138,16 +138,17 @@ def run(
     return score, sent / 1e6
 
 
+def climb(score: Callable[[float], Any], lr: float) -> float:
+    """From `lr`, the step that scores higher than its half and its double."""
+    best = max((lr, lr / 2, lr * 2), key=score)
+    return lr if best == lr else climb(score, best)
+
+
 def tuned(score: Callable[[float, Any], Any], method: Method) -> tuple[float, Any]:
     """The step and the outer momentum with the highest score."""
-
-    def climb(lr: float, outer: Any) -> float:
-        best = max((lr, lr / 2, lr * 2), key=lambda one: score(one, outer))
-        return lr if best == lr else climb(best, outer)
-
-    lr = climb(method.first_lr, method.outers[0])
+    lr = climb(lambda one: score(one, method.outers[0]), method.first_lr)
     outer = max(method.outers, key=partial(score, lr))
-    return climb(lr, outer), outer
+    return climb(lambda one: score(one, outer), lr), outer
 
 
 def report(name: str, case: Case, build: Callable[..., Any], lr: float, outer: Any) -> None:

@@ -1,0 +1,141 @@
+"""Seconds to a fixed accuracy between distant sites: LocalDIGing, DDP, PowerSGD and DiLoCo.
+
+python benchmarks/slow_links.py 4 --delay 25 benchmarks/time_to_accuracy.py FOLDER race SEED [NAMES]
+python benchmarks/time_to_accuracy.py FOLDER draw
+torchrun --nproc-per-node 4 benchmarks/time_to_accuracy.py FOLDER tune [NAMES]
+
+Four ranks hold Fashion-MNIST, sorted by class, and train a million parameters with AdamW at a
+constant step. The clock stops while they test. `tune` finds the steps in METHODS: at seed 0, those
+that need the fewest batches.
+"""
+
+import itertools
+import json
+import math
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from distributed import network, report, with_ddp, with_power_sgd
+from local_steps import climb, fashion
+from rivals import DiLoCo
+from torch import Tensor, nn
+
+from dlearn import LocalDIGing, Topology
+from dlearn.experiment.trainers.batches import Batches
+
+RANKS, ROUND, TARGET = 4, 32, 84.0
+MOST_ROWS, MOST_SECONDS = 32 * 1280, 150  # on each rank, before a run is given up
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "outputs" / "time_to_accuracy"
+
+Curve = list[tuple[int, float, float]]  # steps, seconds, accuracy
+Run = tuple[nn.Module, Any, Callable[[], Tensor]]  # model, optimizer, the parameters to test
+
+
+class Method(NamedTuple):
+    build: Callable[[nn.Module, float], Run]
+    lr: float
+    batch: int = 32
+    test_every: int = ROUND
+
+
+def flat(tensors: Any) -> Tensor:
+    return nn.utils.parameters_to_vector(tensors)
+
+
+def ours(model: nn.Module, lr: float) -> Run:
+    ring = Topology.ring(RANKS).compressed(4)
+    optimizer = LocalDIGing(model, ring, lr, local_steps=ROUND, optimizer_class=torch.optim.AdamW)
+    return model, optimizer, lambda: optimizer.state["algorithm"]["answer"][0]
+
+
+def averaged(wrap: Callable[..., Any], model: nn.Module, lr: float) -> Run:
+    wrapped = wrap(model)[0]
+    optimizer = torch.optim.AdamW(model.parameters(), lr, fused=True)
+    return wrapped, optimizer, lambda: flat(model.parameters())
+
+
+def all_reduced(tensors: list[Tensor]) -> list[Tensor]:
+    """In half precision, which DiLoCo is known to bear."""
+    total = flat(tensors).half()
+    dist.all_reduce(total)
+    parts = (total.float() / RANKS).split([tensor.numel() for tensor in tensors])
+    return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def diloco(outer: tuple[float, float], model: nn.Module, lr: float) -> Run:
+    inner = torch.optim.AdamW(model.parameters(), lr, fused=True)
+    optimizer = DiLoCo(inner, all_reduced, ROUND, outer)
+    return model, optimizer, lambda: flat(optimizer.average)
+
+
+METHODS = {
+    "LocalDIGing": Method(ours, 0.001),
+    "DiLoCo": Method(partial(diloco, (0.7, 0.9)), 0.00025),
+    "PowerSGD": Method(partial(averaged, with_power_sgd), 0.001, test_every=16),
+    "PowerSGD-512": Method(partial(averaged, with_power_sgd), 0.002, 512, 4),
+    "DDP": Method(partial(averaged, with_ddp), 0.001, test_every=16),
+    "DDP-512": Method(partial(averaged, with_ddp), 0.002, 512, 4),
+}
+
+
+@cache
+def curve(method: Method, seed: int, most_seconds: float = math.inf) -> Curve:
+    data, rank = fashion(sys.argv[1], "sorted", RANKS), dist.get_rank()
+    model, optimizer, parameters = method.build(network(seed), method.lr)
+    batches, tested = Batches(data.sizes, data.held, method.batch, seed), network()
+    inputs, targets = data.test_features[rank::RANKS].float(), data.test_targets[rank::RANKS]
+    points: Curve = [(0, 0.0, 10.0)]
+    for end in itertools.count(method.test_every, method.test_every):
+        dist.barrier()
+        start = time.perf_counter()
+        for step in range(end - method.test_every, end):
+            rows = batches.rows(step)[rank]
+            optimizer.zero_grad()
+            outputs = model(data.features[rows].float().flatten(1))
+            nn.functional.cross_entropy(outputs, data.targets[rows]).backward()
+            optimizer.step()
+        seconds = time.perf_counter() - start
+        with torch.no_grad():
+            nn.utils.vector_to_parameters(parameters(), tested.parameters())
+            right = (tested(inputs.flatten(1)).argmax(1) == targets).double().mean()
+        means = torch.tensor([seconds, 100 * right]) / RANKS
+        dist.all_reduce(means)
+        points.append((end, points[-1][1] + means[0].item(), means[1].item()))
+        _, total, accuracy = points[-1]
+        if accuracy >= TARGET or total > most_seconds or end * method.batch >= MOST_ROWS:
+            break
+    report(f"  lr {method.lr:g}, seed {seed}: " + " ".join(f"{one[2]:.1f}" for one in points))
+    return points
+
+
+def tune(*names: str) -> None:
+    def score(method: Method, lr: float) -> tuple[float, float]:
+        points = curve(method._replace(lr=lr), 0)
+        return -points[-1][0], max(accuracy for *_, accuracy in points)
+
+    for name in names or METHODS:
+        report(f"{name}: {climb(partial(score, METHODS[name]), METHODS[name].lr):g}")
+
+
+def race(seed: str, *names: str) -> None:
+    for name in names or METHODS:
+        points = curve(METHODS[name], int(seed), MOST_SECONDS)
+        report("{}: {} steps, {:.1f} s, {:.1f}%".format(name, *points[-1]))
+        if dist.get_rank() == 0:
+            RESULTS.mkdir(parents=True, exist_ok=True)
+            (RESULTS / f"{name} {seed}.json").write_text(json.dumps(points))
+
+
+if __name__ == "__main__":
+    torch.set_flush_denormal(True)
+    dist.init_process_group("gloo")
+    {"tune": tune, "race": race}[sys.argv[2]](*sys.argv[3:])
+    dist.destroy_process_group()
