@@ -13,7 +13,7 @@ import torch.distributed as dist
 from support import assert_near, batch, copies, rows
 from torch import nn
 
-from dlearn import AgentStack, ATCDIGing, FastATCDIGing, FastNIDS, Topology
+from dlearn import AgentStack, ATCDIGing, FastATCDIGing, FastNIDS, LocalDIGing, Topology
 from dlearn.problems import Custom, Ridge
 from dlearn.solver.run import ConvexRun
 from dlearn.tensors import from_bytes, to_bytes
@@ -21,8 +21,9 @@ from dlearn.tensors import from_bytes, to_bytes
 N = 4
 # These must change no iterate.
 NEUTRAL = ("ranks", "resume", "AgentStack", "on_lost_rank")
+ALGORITHMS = ("FastATCDIGing", "FastNIDS", "LocalDIGing")
 FEATURES = (
-    *("FastATCDIGing", "FastNIDS", "optimizer_class", "max_grad_norm", "compressed"),
+    *(*ALGORITHMS, "optimizer_class", "max_grad_norm", "compressed"),
     *("failing links", "accelerated", *NEUTRAL),
 )
 REFUSED = {
@@ -35,8 +36,8 @@ REFUSED = {
 }
 # These go through the solver.
 OBJECTIVES = ("l1", "sparse rows", "Custom")
-WITH_OBJECTIVES = (*FEATURES[:2], "compressed", "failing links", "accelerated", "ranks", "resume")
-PAIRS = [pair for pair in combinations(FEATURES, 2) if pair != FEATURES[:2]]
+WITH_OBJECTIVES = (*ALGORITHMS, "compressed", "failing links", "accelerated", "ranks", "resume")
+PAIRS = [pair for pair in combinations(FEATURES, 2) if pair[1] not in ALGORITHMS]
 PAIRS += [*product(OBJECTIVES, WITH_OBJECTIVES), ("l1", "sparse rows"), ("l1", "Custom")]
 INPUTS, TARGETS = map(torch.stack, zip(*map(batch, range(N)), strict=True))
 DESIGN = nn.functional.pad(INPUTS, (0, 1), value=1)
@@ -57,6 +58,8 @@ def choose(features):
     for fast in (FastATCDIGing, FastNIDS):
         if fast.__name__ in features:
             algorithm, options["momentum"] = fast, 0.3
+    if "LocalDIGing" in features:  # Both ranks have an agent with the largest count.
+        algorithm, options = LocalDIGing, {"local_steps": [3, 1, 3, 2], "outer_momentum": 0.3}
     if "optimizer_class" in features:
         options.update(optimizer_class=torch.optim.SGD, momentum=0.3, nesterov=True)
     if "max_grad_norm" in features:
@@ -85,7 +88,9 @@ def solved(features, steps, held):
         else:
             inputs = [one.to_sparse() for one in inputs] if "sparse rows" in features else inputs
             problem = Ridge(inputs, targets, intercept=False, **options)
-        return ConvexRun(problem, *choose(features)[:2], "auto", tol=0, seed=0)
+        topology, algorithm, own = choose(features)
+        own = own if algorithm is LocalDIGing else {}
+        return ConvexRun(problem, topology, algorithm, "auto", tol=0, seed=0, options=own)
 
     run = start()
     if "resume" in features:

@@ -142,3 +142,49 @@ def faulty_mix(w, lateness, shape):
         return mixed
 
     return mix
+
+
+def chebyshev_to_leave(w, left):
+    """The polynomial of W of the lowest degree that leaves at most `left` of a disagreement."""
+    values, vectors = np.linalg.eigh(w)
+    for degree in range(1, 100):
+        heights = np.polynomial.Chebyshev.basis(degree, domain=values[[0, -2]])(values)
+        if heights[-1] * left >= 1:
+            return (vectors * heights / heights[-1]) @ vectors.T
+    raise AssertionError("the graph is too slow")
+
+
+def local_diging(p, gradient, x, d, counts, beta=0.7, tracking=True, overlap=0, limit=np.inf):
+    """x and the answer, after a round for each row of `counts`. `limit` clips each step."""
+    y, c, late = x, 0 * x, (0, 0)
+    for k, count in enumerate(np.array(counts)[:, :, None]):
+        total = 0
+        for step in range(1, count.max() + 1):
+            g = gradient(x) * (step <= count)
+            way, total = (g + c) * (step <= count), total + g
+            x = x - d * way * np.minimum(limit / (np.linalg.norm(way, axis=1)[:, None] + 1e-6), 1)
+            if step == min(overlap, count.max()):
+                x, c = x + late[0], c + late[1]
+        z, new = total / count + c, p(k) @ x
+        late, y = (new + beta * (new - y) - x, (p(k) @ z - z) * tracking), new
+        if not overlap:
+            x, c = x + late[0], c + late[1]
+    return x, y
+
+
+def local_adamw(p, gradient, x, d, counts, beta=0.7, b1=0.9, b2=0.999, decay=0.01):
+    y, c, m, v, mean_m, steps = x, 0 * x, 0 * x, 0 * x, 0 * x, 0
+    for k, count in enumerate(np.array(counts)[:, :, None]):
+        total = 0
+        for step in range(1, count.max() + 1):
+            is_on, g = step <= count, gradient(x)
+            total, steps = total + g * is_on, steps + is_on
+            m = np.where(is_on, b1 * m + (1 - b1) * (g + c), m)
+            v = np.where(is_on, b2 * v + (1 - b2) * (g + c) ** 2, v)
+            way = m / (1 - b1**steps) / (np.sqrt(v / (1 - b2**steps)) + 1e-8)
+            x = x - is_on * d * (way + decay * x)
+        z, new = total / count + c, p(k) @ x
+        x, y, c = new + beta * (new - y), new, c + p(k) @ z - z
+        v = np.maximum(p(k) @ (v / (1 - b2**steps)) * (1 - b2**steps), v / len(x))
+        m = mean_m = b1**count * mean_m + (1 - b1**count) * (p(k) @ z)
+    return x, y

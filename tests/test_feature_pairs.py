@@ -21,6 +21,10 @@ def test_the_docs_show_the_same_pairs():
         if cell != "–"
     }
     for pair in PAIRS:
-        is_in_the_text = pair[0] in OBJECTIVES and pair[1] in (*OBJECTIVES, "FastATCDIGing")
+        is_in_the_text = pair[0] in OBJECTIVES and pair[1] in (
+            *OBJECTIVES,
+            "FastATCDIGing",
+            "LocalDIGing",
+        )
         cell = "yes" if is_in_the_text else cells[frozenset(pair)]
         assert cell.startswith("no" if pair in REFUSED else "yes"), pair

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dlearn.engine.rounds import RoundEngine
@@ -45,7 +46,8 @@ class InRounds(ThroughOptimizer):
         if not engine.calls:
             return engine.answer(x)
         snapshot = engine.snapshot()
-        answer = engine.mix(engine.offer(engine.catch_up(x)))["x"]
+        with torch.inference_mode():  # as the state was made in it
+            answer = engine.mix(engine.offer(engine.catch_up(x)))["x"]
         engine.restore(snapshot)
         return answer
 
@@ -67,4 +69,4 @@ class RoundSteps(StepModel):
             snap(min(longest, max(math.sqrt(damping / flattest / steepest), 1 / steepest)))
         )
         rounds = time * steepest + 2 / damping
-        return Plan(time / self._counts, decay=1 / (rounds * self._counts.max()))
+        return Plan(time / self._counts, decay=float(1 / (rounds * self._counts.max())))
