@@ -11,8 +11,6 @@ that need the fewest batches.
 
 import itertools
 import json
-import math
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -30,8 +28,8 @@ from torch import Tensor, nn
 from dlearn import LocalDIGing, Topology
 from dlearn.experiment.trainers.batches import Batches
 
-RANKS, ROUND, TARGET = 4, 32, 84.0
-MOST_ROWS, MOST_SECONDS = 32 * 1280, 150  # on each rank, before a run is given up
+RANKS, ROUND, TARGET = 4, 16, 80.0
+MOST_STEPS = 640  # in `tune`
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "outputs" / "time_to_accuracy"
 
@@ -51,8 +49,8 @@ def flat(tensors: Any) -> Tensor:
 
 
 def ours(model: nn.Module, lr: float) -> Run:
-    ring = Topology.ring(RANKS).compressed(4)
-    optimizer = LocalDIGing(model, ring, lr, local_steps=ROUND, optimizer_class=torch.optim.AdamW)
+    graph = Topology.complete(RANKS).compressed(4)
+    optimizer = LocalDIGing(model, graph, lr, local_steps=ROUND, optimizer_class=torch.optim.AdamW)
     return model, optimizer, lambda: optimizer.state["algorithm"]["answer"][0]
 
 
@@ -79,15 +77,14 @@ def diloco(outer: tuple[float, float], model: nn.Module, lr: float) -> Run:
 METHODS = {
     "LocalDIGing": Method(ours, 0.001),
     "DiLoCo": Method(partial(diloco, (0.7, 0.9)), 0.00025),
-    "PowerSGD": Method(partial(averaged, with_power_sgd), 0.001, test_every=16),
-    "PowerSGD-512": Method(partial(averaged, with_power_sgd), 0.002, 512, 4),
-    "DDP": Method(partial(averaged, with_ddp), 0.001, test_every=16),
-    "DDP-512": Method(partial(averaged, with_ddp), 0.002, 512, 4),
+    "PowerSGD": Method(partial(averaged, with_power_sgd), 0.001, test_every=4),
+    "PowerSGD-256": Method(partial(averaged, with_power_sgd), 0.002, 256, 2),
+    "DDP-256": Method(partial(averaged, with_ddp), 0.002, 256, 2),
 }
 
 
 @cache
-def curve(method: Method, seed: int, most_seconds: float = math.inf) -> Curve:
+def curve(method: Method, seed: int, is_over: Callable[[int, float, float], bool]) -> Curve:
     data, rank = fashion(sys.argv[1], "sorted", RANKS), dist.get_rank()
     model, optimizer, parameters = method.build(network(seed), method.lr)
     batches, tested = Batches(data.sizes, data.held, method.batch, seed), network()
@@ -109,16 +106,18 @@ def curve(method: Method, seed: int, most_seconds: float = math.inf) -> Curve:
         means = torch.tensor([seconds, 100 * right]) / RANKS
         dist.all_reduce(means)
         points.append((end, points[-1][1] + means[0].item(), means[1].item()))
-        _, total, accuracy = points[-1]
-        if accuracy >= TARGET or total > most_seconds or end * method.batch >= MOST_ROWS:
+        if is_over(*points[-1]):
             break
     report(f"  lr {method.lr:g}, seed {seed}: " + " ".join(f"{one[2]:.1f}" for one in points))
     return points
 
 
 def tune(*names: str) -> None:
+    def is_over(steps: int, _: float, accuracy: float) -> bool:
+        return accuracy >= TARGET or steps >= MOST_STEPS
+
     def score(method: Method, lr: float) -> tuple[float, float]:
-        points = curve(method._replace(lr=lr), 0)
+        points = curve(method._replace(lr=lr), 0, is_over)
         return -points[-1][0], max(accuracy for *_, accuracy in points)
 
     for name in names or METHODS:
