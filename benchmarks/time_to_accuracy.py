@@ -1,16 +1,18 @@
 """Seconds to a fixed accuracy between distant sites: LocalDIGing, DDP, PowerSGD and DiLoCo.
 
 python benchmarks/slow_links.py 4 --delay 25 benchmarks/time_to_accuracy.py FOLDER race SEED [NAMES]
-python benchmarks/time_to_accuracy.py FOLDER draw
+python benchmarks/time_to_accuracy.py draw
 torchrun --nproc-per-node 4 benchmarks/time_to_accuracy.py FOLDER tune [NAMES]
 
 Four ranks hold Fashion-MNIST, sorted by class, and train a million parameters with AdamW at a
 constant step. The clock stops while they test. `tune` finds the steps in METHODS: at seed 0, those
-that need the fewest batches.
+that need the fewest batches. `draw` shows the races that have been run.
 """
 
 import itertools
 import json
+import math
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -22,6 +24,7 @@ import torch
 import torch.distributed as dist
 from distributed import network, report, with_ddp, with_power_sgd
 from local_steps import climb, fashion
+from matplotlib.figure import Figure
 from rivals import DiLoCo
 from torch import Tensor, nn
 
@@ -30,6 +33,7 @@ from dlearn.experiment.trainers.batches import Batches
 
 RANKS, ROUND, TARGET = 4, 16, 80.0
 MOST_STEPS = 640  # in `tune`
+DRAWN_SECONDS, MOST_SECONDS = 70, 120  # Seed 0 goes on past the target, for the figure.
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "outputs" / "time_to_accuracy"
 
@@ -125,16 +129,47 @@ def tune(*names: str) -> None:
 
 
 def race(seed: str, *names: str) -> None:
+    reached = set()
+
+    def is_over(name: str, _: int, seconds: float, accuracy: float) -> bool:
+        if accuracy >= TARGET:
+            reached.add(name)
+        is_done = name in reached and (seed != "0" or seconds > DRAWN_SECONDS)
+        return is_done or seconds > MOST_SECONDS
+
     for name in names or METHODS:
-        points = curve(METHODS[name], int(seed), MOST_SECONDS)
-        report("{}: {} steps, {:.1f} s, {:.1f}%".format(name, *points[-1]))
+        points = curve(METHODS[name], int(seed), partial(is_over, name))
+        report(f"{name}: {seconds_to_target(points):.1f} s")
         if dist.get_rank() == 0:
             RESULTS.mkdir(parents=True, exist_ok=True)
             (RESULTS / f"{name} {seed}.json").write_text(json.dumps(points))
 
 
+def seconds_to_target(points: Curve) -> float:
+    return next((seconds for _, seconds, accuracy in points if accuracy >= TARGET), math.inf)
+
+
+def draw() -> None:
+    figure = Figure(figsize=(6, 3.4), layout="constrained")
+    axes = figure.subplots()
+    print(f"| method | seconds to {TARGET:g}%, by seed | median |")
+    for name in METHODS:
+        curves = [json.loads(path.read_text()) for path in sorted(RESULTS.glob(f"{name} *"))]
+        times = list(map(seconds_to_target, curves))
+        by_seed = ", ".join(f"{seconds:.0f}" for seconds in times)
+        print(f"| {name} | {by_seed} | {statistics.median(times):.0f} |")
+        axes.plot(*list(zip(*curves[0], strict=True))[1:], label=name)
+    axes.axhline(TARGET, color="grey", linestyle=":")
+    axes.set(xlabel="seconds", ylabel="test accuracy, %", xlim=(0, DRAWN_SECONDS), ylim=(50, 90))
+    axes.legend(loc="lower right")
+    figure.savefig(ROOT / "docs" / "figures" / "time_to_accuracy.png", dpi=120)
+
+
 if __name__ == "__main__":
     torch.set_flush_denormal(True)
-    dist.init_process_group("gloo")
-    {"tune": tune, "race": race}[sys.argv[2]](*sys.argv[3:])
-    dist.destroy_process_group()
+    if sys.argv[1] == "draw":
+        draw()
+    else:
+        dist.init_process_group("gloo")
+        {"tune": tune, "race": race}[sys.argv[2]](*sys.argv[3:])
+        dist.destroy_process_group()
