@@ -14,14 +14,13 @@ import dlearn
 from dlearn.problems.linear import Problem
 from dlearn.solver.run import ConvexRun
 
-FAULTS = ["0.3,0", "0,5", "0.3,5"]
 FLOORS = {"0.3,0": 1.5, "0,5": 2.5}  # the most that the geometric mean may be
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", choices=SETS)
-    parser.add_argument("--faults", nargs="+", default=FAULTS, metavar="LOSS,DELAY")
+    parser.add_argument("--faults", nargs="+", default=list(FLOORS), metavar="LOSS,DELAY")
     parser.add_argument("--algorithm", default="ATCDIGing")
     parser.add_argument("--every", type=int, default=1, help="take only every n-th case")
     arguments = parser.parse_args()

@@ -24,7 +24,7 @@ NEUTRAL = ("ranks", "resume", "AgentStack", "on_lost_rank")
 ALGORITHMS = ("FastATCDIGing", "FastNIDS", "LocalDIGing")
 FEATURES = (
     *(*ALGORITHMS, "optimizer_class", "max_grad_norm", "compressed"),
-    *("failing links", "accelerated", *NEUTRAL),
+    *("failing links", "accelerated", "lost messages", *NEUTRAL),
 )
 REFUSED = {
     ("l1", "FastNIDS"): "l1 exactly",
@@ -33,10 +33,15 @@ REFUSED = {
     ("FastNIDS", "max_grad_norm"): "no tracker",
     ("FastNIDS", "failing links"): "static",
     ("failing links", "accelerated"): "static",
+    ("FastNIDS", "lost messages"): "every message",
+    ("LocalDIGing", "lost messages"): "every message",
+    ("compressed", "lost messages"): "must arrive",
+    ("accelerated", "lost messages"): "exact result",
 }
 # These go through the solver.
 OBJECTIVES = ("l1", "sparse rows", "Custom")
 WITH_OBJECTIVES = (*ALGORITHMS, "compressed", "failing links", "accelerated", "ranks", "resume")
+WITH_OBJECTIVES += ("lost messages",)
 PAIRS = [pair for pair in combinations(FEATURES, 2) if pair[1] not in ALGORITHMS]
 PAIRS += [*product(OBJECTIVES, WITH_OBJECTIVES), ("l1", "sparse rows"), ("l1", "Custom")]
 INPUTS, TARGETS = map(torch.stack, zip(*map(batch, range(N)), strict=True))
@@ -55,6 +60,8 @@ def choose(features):
         topology = topology.with_link_failures(0.3)
     if "compressed" in features:
         topology = topology.compressed(8)
+    if "lost messages" in features:
+        topology = topology.with_message_loss(0.2).with_delays(2)
     for fast in (FastATCDIGing, FastNIDS):
         if fast.__name__ in features:
             algorithm, options["momentum"] = fast, 0.3
@@ -155,6 +162,7 @@ def check_on_two_ranks():
         ("compressed", other, "ranks", "resume") for other in ("failing links", "accelerated")
     ]
     harder += [("l1", "FastATCDIGing", "compressed", "failing links", "ranks", "resume")]
+    harder += [("l1", "FastATCDIGing", "failing links", "lost messages", "ranks", "resume")]
     harder += [("sparse rows", "FastNIDS", "ranks", "resume")]
     for features in [*filter(needs_ranks, PAIRS), *harder]:
         check(features)

@@ -50,6 +50,7 @@ class AutoSteps:
         self._meter, self._given = CurvatureMeter(problem, x, g), given
         # DGD never comes to rest while its graph or its steps change, and is none the worse.
         self._comes_to_rest = model.follows_curvature or (network.static and not spread.redraw)
+        self._jolt = 1 + network.faults.mean_age / 2 if network.faults else 1.0
         self._caution = 1.0
         self._watchdog = Watchdog(calmest=0.0)
         self.momentum = Momentum(model, self._placement) if model.accelerated else None
@@ -106,7 +107,7 @@ class AutoSteps:
             inertia = step if self.momentum else 1
             if not self._largest * slope <= WILD_STEP * (self._largest * sound_slope + speed):
                 speed = math.inf  # A calm move onto a cliff is no point to go back to.
-            verdict = self._watchdog.judge(step, speed, distance, noise, inertia)
+            verdict = self._watchdog.judge(step, speed, distance, noise, inertia, self._jolt)
         if verdict is Verdict.UNSTABLE:
             self._back_off(step)
         elif self._model.follows_curvature and step >= self._next_fit and math.isfinite(slope):

@@ -32,11 +32,18 @@ class Watchdog:
         self.patience = 16 + 3 / decay
 
     def judge(
-        self, step: int, speed: float, distance: float, noise: float, inertia: float = 1
+        self,
+        step: int,
+        speed: float,
+        distance: float,
+        noise: float,
+        inertia: float = 1,
+        jolt: float = 1,
     ) -> Verdict:
         """`distance` is from the last sound point, and `noise` the speed of mere rounding.
 
         Momentum may carry the agents `inertia` times as far as their speed, and swing for as long.
+        Agents that hear each other only now and then take single steps `jolt` times their usual.
         """
         waited = step - self.since
         pace = distance / waited
@@ -47,6 +54,6 @@ class Watchdog:
         elif waited < self.patience + inertia / 2:
             return Verdict.UNDECIDED
         else:
-            verdict = Verdict.SOUND if pace > STRAIGHT * speed else Verdict.UNSTABLE
+            verdict = Verdict.SOUND if pace * jolt > STRAIGHT * speed else Verdict.UNSTABLE
         self.since = step
         return verdict

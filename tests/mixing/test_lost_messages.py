@@ -15,6 +15,7 @@ from dlearn.problems import Ridge
 from dlearn.solver.run import ConvexRun
 from dlearn.stepsize.model import Plan
 from dlearn.stepsize.unequal import UnequalSteps
+from dlearn.stepsize.watchdog import Verdict, Watchdog
 from dlearn.topology.faults import Faults
 
 N, WIDTH = 6, 4
@@ -143,6 +144,18 @@ def test_auto_converges_without_backing_off(graph, faults):
 def test_the_other_trackers_stay_exact(algorithm):
     result = solve(PROBLEM, faulty(Topology.grid(N)), algorithm=algorithm, tol=1e-12, steps=3000)
     assert_near(result.x, [OPTIMUM] * N, 1e-10)
+
+
+def test_the_fast_method_mixes_for_as_long_as_messages_are_old():
+    late = Topology.complete(N).with_delays(20)
+    assert solve(PROBLEM, late, algorithm=FastATCDIGing, steps=200).status == "converged"
+
+
+def test_a_jolt_from_a_rare_message_is_no_oscillation():
+    def verdict(jolt):
+        return Watchdog(calmest=1, patience=50).judge(100, 2, 30, noise=0, jolt=jolt)
+
+    assert (verdict(1), verdict(5)) == (Verdict.UNSTABLE, Verdict.SOUND)
 
 
 def test_a_back_off_takes_the_messages_back_too(monkeypatch):

@@ -47,6 +47,8 @@ class FastATCDIGing(Algorithm):
         # One-way links and cycles of graphs have complex eigenvalues, which must stay below 1/3.
         left = 0.5 if network.symmetric and len(network.graphs) == 1 else 0.25
         pairs = repeats_to_leave(network.spectrum.delta**2, left)  # An even power is positive.
+        if network.faults:  # Messages from before this mix would lag behind the momentum.
+            pairs = max(pairs, math.ceil(network.faults.mean_age / 2))
         plain = replace(network, repeats=2 * pairs)
         if not (network.static and network.symmetric):
             return plain
