@@ -19,6 +19,9 @@ RECYCLED_BYTES = range(2**20, 2**26)
 
 def csr_tensor(matrix: sparse.csr_array, like: Tensor) -> Tensor:
     """With the dtype and on the device of `like`."""
+    if not matrix.has_canonical_format:  # Torch needs each row's columns sorted, and none twice.
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(

@@ -6,9 +6,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from dlearn.problems.design import Design
+
 
 class Batch(ABC):
-    """Scores and targets are [groups, outputs, rows]; the batch decides how it groups its rows."""
+    """Scores are [groups, outputs, rows]; the batch decides how it groups its rows.
+
+    So are targets, though a loss may keep more than one number for each score there.
+    """
 
     agents: Tensor  # among those of this process
     targets: Tensor
@@ -21,6 +26,10 @@ class Batch(ABC):
     @abstractmethod
     def pull(self, slopes: Tensor) -> Tensor:
         """Aᵀ slopes, as a row of parameters for each of `agents`."""
+
+    @abstractmethod
+    def pooled(self) -> Design:
+        """The same rows, for agents that all stand at one point."""
 
     @abstractmethod
     def highest(self, weight: float, penalty: Tensor) -> Tensor:

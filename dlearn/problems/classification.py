@@ -1,5 +1,6 @@
 """Classification losses."""
 
+import math
 from typing import Any
 
 import torch
@@ -19,6 +20,8 @@ class Classifier(Problem):
 
     `penalize_intercept=False` is scikit-learn's objective. See `Problem` for the other arguments.
     """
+
+    _levels_off = True
 
     def __init__(
         self,
@@ -53,9 +56,8 @@ class Classifier(Problem):
             "shares, as scikit-learn does."
         )
 
-    def _count_classes(self, labels: Tensor, classes: int) -> None:
-        counts = self.placement.transport.sum(labels.bincount(minlength=classes)).cpu().double()
-        self._shares = counts / counts.sum()
+    def _note_classes(self, counts: Tensor) -> None:
+        self._shares = counts.cpu().double() / self.rows
         if self.intercept and not self.penalize_intercept and counts.min() == 0:
             raise InputError(
                 f"class {counts.argmin()} has no training rows, so an intercept without a penalty "
@@ -64,20 +66,43 @@ class Classifier(Problem):
 
 
 class Logistic(Classifier):
-    """Log-loss for two classes, labelled 0 and 1 or −1 and +1."""
+    """Log-loss for two classes, labelled 0 and 1 or −1 and +1.
+
+    Args:
+        features: one [rows, features] array per agent, dense or sparse, in a list or stacked.
+        targets: one [rows] array per agent.
+        l2, l1: the weights of (l2/2)·‖w‖² and l1·‖w‖₁, beside the mean loss of all agents' rows.
+        intercept: whether to fit one. It comes last in w, and l1 never acts on it.
+        penalize_intercept: whether l2 does. False is scikit-learn's objective.
+        process_group: if given, these are only this rank's agents.
+
+    >>> from dlearn import Newton, Topology, solve
+    >>> treated, ill = [[[0.0]] * 4, [[1.0]] * 3], [[1, 1, 0, 0], [1, 0, 0]]
+    >>> result = solve(Logistic(treated, ill, l2=0), Topology.path(2), algorithm=Newton)
+    >>> round(result.x[0, 0].exp().item(), 4)  # the odds ratio
+    0.5
+    """
 
     _steepest_loss = 0.25
 
     def _encode(self, targets: Tensor) -> Tensor:
-        seen = self.placement.transport.gather(targets.unique()[:5].tolist())
-        labels = {label for own in seen for label in own}
-        if not (labels <= {0, 1} or labels <= {-1, 1}):
+        transport = self.placement.transport
+        own = torch.stack([(targets == label).sum() for label in (-1, 0, 1)])
+        minus, zero, events = transport.sum(own).tolist()
+        if max(minus, zero) + events < self.rows:
+            seen = [targets.unique()[:5].tolist()]
+            if not (transport.discreet or transport.between_sites):
+                seen = transport.gather(seen[0])
+            labels = {label for own in seen for label in own}
             raise InputError(
                 f"Logistic needs two classes, labelled 0/1 or -1/+1, but the targets include "
                 f"{sorted(labels)}. Use Softmax for more classes, and Ridge for a quantity."
             )
-        self._count_classes((targets > 0).long(), 2)
+        self._note_classes(torch.tensor([minus + zero, events]))
         return (targets > 0).double()[:, None]
+
+    def _suited_scores(self, targets: Tensor) -> Tensor:
+        return (2 * targets - 1) * math.log(3)
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return functional.binary_cross_entropy_with_logits(scores, targets, reduction="none")[:, 0]
@@ -93,21 +118,42 @@ class Softmax(Classifier):
     """Cross-entropy for the classes 0, 1, 2, ...
 
     An agent's parameters are a [classes, features + intercept] matrix, row after row.
+
+    Args:
+        features: one [rows, features] array per agent, dense or sparse, in a list or stacked.
+        targets: one [rows] array per agent.
+        l2, l1: the weights of (l2/2)·‖w‖² and l1·‖w‖₁, beside the mean loss of all agents' rows.
+        intercept: whether to fit one. It comes last in w, and l1 never acts on it.
+        penalize_intercept: whether l2 does. False is scikit-learn's objective.
+        process_group: if given, these are only this rank's agents.
+
+    >>> from dlearn import Newton, Topology, solve
+    >>> shares = Softmax([[[], []], [[], []]], [[0, 1], [2, 2]], penalize_intercept=False)
+    >>> result = solve(shares, Topology.path(2), algorithm=Newton)
+    >>> result.x[0].softmax(0).round(decimals=4).tolist()
+    [0.25, 0.25, 0.5]
     """
 
     _steepest_loss = 0.5
 
+    def _checked(self, targets: Tensor, sizes: Tensor) -> Tensor:
+        wrong = targets[(targets != targets.round()) | (targets < 0) | (targets >= MAX_CLASSES)]
+        if len(wrong):
+            raise InputError(
+                f"Softmax needs class numbers from 0 to {MAX_CLASSES - 1} as targets, "
+                f"got {wrong[0]:g}. Use Ridge for a quantity."
+            )
+        return targets
+
     def _encode(self, targets: Tensor) -> Tensor:
-        with self.placement.transport.together():
-            wrong = targets[(targets != targets.round()) | (targets < 0) | (targets >= MAX_CLASSES)]
-            if len(wrong):
-                raise InputError(
-                    f"Softmax needs class numbers from 0 to {MAX_CLASSES - 1} as targets, "
-                    f"got {wrong[0]:g}. Use Ridge for a quantity."
-                )
-        classes = max(int(self.placement.transport.max(targets.max())) + 1, 2)
-        self._count_classes(targets.long(), classes)
+        transport = self.placement.transport
+        classes = max(int(transport.max(targets.max())) + 1, 2)
+        self._note_classes(transport.sum(targets.long().bincount(minlength=classes)))
         return functional.one_hot(targets.long(), classes).double()
+
+    def _suited_scores(self, targets: Tensor) -> Tensor:
+        """Halfway between certainty and equal chances."""
+        return (targets - 1 / self._outputs) * math.log(self._outputs + 1)
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return -(scores.log_softmax(1) * targets).sum(1)

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from dlearn.errors import InputError, check_count, check_number
 from dlearn.problems.lanczos import extremes, probe
+from dlearn.problems.newton.share import Share, Sums
 from dlearn.problems.objective import Objective, Operator
 from dlearn.transport import Processes, transport_of
 from dlearn.transport.placement import Placement
 
 PRODUCTS = 12  # for one look at the Hessians
+CHEAP_HESSIAN, MAX_HESSIAN = 16, 200  # parameters
 
 
 class Custom(Objective):
@@ -28,6 +30,8 @@ class Custom(Objective):
         loss: takes a float64 vector of `dimension` parameters and one agent's data, and gives one
             number. It must be convex and twice differentiable by autograd.
         data: a tuple of arguments per agent. Arrays become tensors, and real ones float64.
+        dimension: the number of parameters.
+        l2, l1: the weights of the penalties, which act on all of them.
         process_group: if given, `data` holds only this rank's agents.
 
     >>> from dlearn import Topology, solve
@@ -114,6 +118,15 @@ class Custom(Objective):
         [total] = self.placement.transport.totals(self._losses(self.everywhere(w)).sum().item())
         return math.inf if math.isnan(total) else total / self.n + self.l2 * w.dot(w).item() / 2
 
+    def share(self) -> CustomShare:
+        return CustomShare(self)
+
+    @torch.no_grad()
+    def own_loss(self, w: Tensor) -> Tensor:
+        """The sum of the f_i at w, over the agents here."""
+        losses = self._losses(self.everywhere(w))
+        return (losses + self.l2 * w.dot(w) / 2).sum()
+
     def check(self, x: Tensor) -> None:
         with self.placement.transport.together():
             lowest, highest = self._eigenvalues(x)
@@ -193,6 +206,29 @@ class Custom(Objective):
 
     def _first(self, chosen: Tensor) -> int:
         return self.placement.held[int(chosen.int().argmax())]
+
+
+class CustomShare(Share):
+    """Its Hessian takes a product with each axis."""
+
+    def __init__(self, problem: Custom) -> None:
+        self._problem, self.start = problem, problem.zeros()[0]
+        self.flat, self.has_hessian = self.start, problem.dimension <= MAX_HESSIAN
+        self.may_run_off = problem.l2 == 0
+        self.keeps_hessian = not self.may_run_off and problem.dimension > CHEAP_HESSIAN
+
+    def opening(self) -> Sums:
+        return self.at(self.start, self.start, self.has_hessian, 0.0)
+
+    def at(self, w: Tensor, step: Tensor, hessian: bool, softness: float) -> Sums:
+        problem, x = self._problem, self._problem.everywhere(w)
+        sums = {"loss": problem.own_loss(w), "gradient": problem.gradients(x).sum(0)}
+        if hessian:
+            multiply, axes = problem.hessians(x), torch.eye(len(w)).to(w)
+            sums["hessian"] = torch.stack([multiply(problem.everywhere(a)).sum(0) for a in axes])
+        if self.may_run_off:  # Without scores, a step of a hundredth of w counts as one of 0.1.
+            sums["movement"] = len(x) * 100 * step.dot(step) / w.dot(w).clamp(min=1e-300)
+        return {name: own / problem.n for name, own in sums.items()}
 
 
 def _derivative(outputs: Tensor, x: Tensor, weights: Tensor, **options: Any) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dlearn.problems.batch import Batch
 from dlearn.problems.curvature import gram_range
+from dlearn.problems.design import DenseDesign
 from dlearn.problems.kernel import RowProduct, allocate
 
 # Agents share a batch when padding to the largest of them adds at most this much.
@@ -22,10 +23,12 @@ class DenseBatch(Batch):
     `design` is [agents, rows, columns], with the intercept's column of ones last.
     """
 
-    def __init__(self, agents: Tensor, design: Tensor, targets: Tensor, real: Tensor) -> None:
+    def __init__(
+        self, agents: Tensor, design: Tensor, targets: Tensor, real: Tensor, outputs: int
+    ) -> None:
         self.agents, self.design, self.targets, self.real = agents, design, targets, real
-        outputs = targets.shape[1]
-        self._scores = RowProduct(design.mT, outputs, targets.shape)
+        self._outputs = outputs
+        self._scores = RowProduct(design.mT, outputs, (len(agents), outputs, -1))
         self._pull = RowProduct(design, outputs, (len(agents), -1))
         self._range: Tensor | None = None
 
@@ -35,6 +38,10 @@ class DenseBatch(Batch):
     def pull(self, slopes: Tensor) -> Tensor:
         return self._pull(slopes)
 
+    def pooled(self) -> DenseDesign:
+        targets = self.targets.transpose(0, 1).flatten(1)[None]
+        return DenseDesign(self.design.flatten(0, 1), targets, self.real.view(1, -1), self._outputs)
+
     def highest(self, weight: float, penalty: Tensor) -> Tensor:
         return self._eigenvalues(weight, penalty)[:, 1]
 
@@ -43,11 +50,13 @@ class DenseBatch(Batch):
 
     def to(self, device: torch.device, dtype: torch.dtype) -> DenseBatch:
         design, targets = self.design.to(device, dtype), self.targets.to(device, dtype)
-        return DenseBatch(self.agents.to(device), design, targets, self.real.to(device))
+        return DenseBatch(
+            self.agents.to(device), design, targets, self.real.to(device), self._outputs
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy builds its own kernels: these point at this batch's memory."""
-        return DenseBatch, (self.agents, self.design, self.targets, self.real)
+        return DenseBatch, (self.agents, self.design, self.targets, self.real, self._outputs)
 
     def _eigenvalues(self, weight: float, penalty: Tensor) -> Tensor:
         if self._range is None:  # A batch serves one problem, which always asks the same.
@@ -55,8 +64,10 @@ class DenseBatch(Batch):
         return self._range
 
 
-def pack(rows: Tensor, targets: Tensor, sizes: Tensor, intercept: bool) -> list[Batch]:
-    """`targets` is [rows, outputs]."""
+def pack(
+    rows: Tensor, targets: Tensor, sizes: Tensor, intercept: bool, outputs: int
+) -> list[Batch]:
+    """`targets` has a row for each of `rows`."""
     sizes = sizes.to(rows.device)
     starts, width = sizes.cumsum(0) - sizes, rows.shape[1]
     batches: list[Batch] = []
@@ -68,7 +79,7 @@ def pack(rows: Tensor, targets: Tensor, sizes: Tensor, intercept: bool) -> list[
         whole = len(agents) == len(sizes) and real.all()
         design[..., :width] = rows.view(*index.shape, width) if whole else rows[index]
         design[~real] = 0
-        batches.append(DenseBatch(agents, design, targets[index].mT.contiguous(), real))
+        batches.append(DenseBatch(agents, design, targets[index].mT.contiguous(), real, outputs))
     return batches
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from dlearn.errors import InputError, check_number
 from dlearn.problems import dense, shards
 from dlearn.problems.batch import Batch
+from dlearn.problems.newton.linear_share import LinearShare, Loss
 from dlearn.problems.objective import Objective, Operator
 from dlearn.problems.sparse import SparseBatch
 from dlearn.sparse import SparseRows
@@ -36,6 +37,9 @@ class Problem(Objective):
 
     penalize_intercept = False
     _steepest_loss: ClassVar[float]  # the largest second derivative of the loss
+    _levels_off = False  # whether a row's loss can fall for ever
+    _has_straight_parts = False
+    _extra_targets = 0  # what `_encode` gives for each row, beyond a number for each output
 
     def __init__(
         self,
@@ -50,32 +54,37 @@ class Problem(Objective):
         self.l2, self.l1 = check_number("l2", l2), check_number("l1", l1)
         self.intercept = bool(intercept)
         transport = transport_of(process_group)
-        with transport.together():
+        read: list[Any] = []
+
+        def read_own() -> list[int]:
             # A quadratic's dense rows are read once, into a Gram matrix.
             rows, values, sizes = shards.read_rows(features, targets, not self.quadratic)
-        self._columns = rows.shape[1] + self.intercept
+            read.extend([rows, self._checked(values, sizes), sizes])
+            return [len(sizes), len(rows), rows.shape[1] + self.intercept]
+
+        facts = {
+            "the problem": type(self).__name__,
+            "l2": self.l2,
+            "l1": self.l1,
+            "penalize_intercept": self.penalize_intercept,
+        }
+        counts, row_counts, columns = zip(*transport.share(read_own, facts), strict=True)
+        rows, values, sizes = read
+        self._columns, self.rows = columns[transport.rank], sum(row_counts)
+        if len(set(columns)) > 1:
+            transport.agree({"columns": self._columns})
         if self._columns == 0:
             raise InputError("there is nothing to fit: no features and no intercept")
-        transport.agree(
-            {
-                "the problem": type(self).__name__,
-                "l2": self.l2,
-                "l1": self.l1,
-                "penalize_intercept": self.penalize_intercept,
-                "columns": self._columns,
-            }
-        )
-        counts, row_counts = zip(*transport.gather([len(sizes), len(rows)]), strict=True)
         self.placement = Placement(transport, counts)
-        self._scale = self.n / sum(row_counts)
+        self._scale = self.n / self.rows
         encoded = self._encode(values)
-        self._outputs = encoded.shape[1]
-        self.dimension = self._outputs * self._columns
+        self._outputs = outputs = encoded.shape[1] - self._extra_targets
+        self.dimension = outputs * self._columns
         self._batches: list[Batch]
         if isinstance(rows, SparseRows):
-            self._batches = [SparseBatch(rows, encoded, sizes.tolist(), self.intercept)]
+            self._batches = [SparseBatch(rows, encoded, sizes.tolist(), self.intercept, outputs)]
         else:
-            self._batches = dense.pack(rows, encoded, sizes, self.intercept)
+            self._batches = dense.pack(rows, encoded, sizes, self.intercept, outputs)
         self._dtype = values.dtype
         self._penalty = values.new_full((self._columns,), self.l2)
         if self.intercept and not self.penalize_intercept:
@@ -109,16 +118,40 @@ class Problem(Objective):
         return self._gradients(x)
 
     def hessians(self, x: Tensor) -> Operator:
+        return self._products(x, self._bend)
+
+    def _products(self, x: Tensor, bend_at: Callable[[Tensor, Tensor], Operator]) -> Operator:
         maps = []
         for batch in self._batches:
             own = x if len(self._batches) == 1 else x[batch.agents]
-            bend = self._bend(batch.scores(own), batch.targets)
+            bend = bend_at(batch.scores(own), batch.targets)
             maps.append(partial(self._through, batch, bend))
         return self._by_batch(maps)
 
     def smooth_loss(self, w: Tensor) -> float:
         [total] = self.placement.transport.totals(self._total_loss(w))
         return total * self._scale / self.n + self._penalties.dot(w * w).item() / 2
+
+    def share(self) -> LinearShare:
+        loss = Loss(
+            self._losses,
+            self._slopes,
+            self._bend,
+            self._suited_scores,
+            quadratic=self.quadratic,
+            has_straight_parts=self._has_straight_parts,
+            levels_off=self._levels_off,
+        )
+        return LinearShare(
+            [batch.pooled() for batch in self._batches],
+            loss,
+            self._penalty,
+            portion=len(self.placement.held) / self.n,
+            start=self.start()[0],
+            flat=self.flat_direction(),
+            rows=self.rows,
+            intercept=self.intercept,
+        )
 
     def loss(self, w: Tensor) -> float:
         return super().loss(w.detach().to(self._penalty))
@@ -140,9 +173,17 @@ class Problem(Objective):
         kernels = ("l1_weights", "_penalties", "_gradients", "_moments")
         return {name: value for name, value in self.__dict__.items() if name not in kernels}
 
+    def _checked(self, targets: Tensor, sizes: Tensor) -> Tensor:
+        """What one rank can check and prepare on its own. `sizes` are its agents' rows."""
+        return targets
+
     def _encode(self, targets: Tensor) -> Tensor:
-        """Checked targets, as [rows, outputs]."""
+        """As [rows, outputs]. Every rank calls it."""
         return targets[:, None]
+
+    def _suited_scores(self, targets: Tensor) -> Tensor:
+        """Scores near each row's target, at which Newton's method first looks at the loss."""
+        return targets.clone()
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         """[groups, outputs, rows] -> [groups, rows]."""

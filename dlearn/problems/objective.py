@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from dlearn.problems.lasso import minimise_with_l1
+from dlearn.problems.newton.descent import Outcome, descend
+from dlearn.problems.newton.share import Share
 from dlearn.problems.optimum import Operator, minimise
 from dlearn.transport.placement import Placement
 
@@ -22,12 +24,14 @@ class Objective(ABC):
     dimension: int  # the number of parameters of one agent
     l2: float  # above 0 it vouches for a single minimiser
     l1: float = 0.0
+    rows = 0  # of all agents, if it is a linear model
+    has_global_bound = True  # whether `L` holds everywhere
     quadratic = False  # whether the Hessians are the same everywhere
     fault: str | None = None  # what it has seen that might explain a divergence
 
     @abstractmethod
     def zeros(self) -> Tensor:
-        """The matrix at which runs start. It has the objective's dtype and device."""
+        """A matrix with the objective's dtype and device."""
 
     @abstractmethod
     def gradients(self, x: Tensor) -> Tensor:
@@ -64,6 +68,14 @@ class Objective(ABC):
     def l1_weights(self) -> Tensor:
         """The weight of each parameter's absolute value."""
         return self.zeros()[0] + self.l1
+
+    def start(self) -> Tensor:
+        """The matrix at which runs start."""
+        return self.zeros()
+
+    def share(self) -> Share | None:
+        """This process's part in the sums of Newton's method; None if it cannot give one."""
+        return None
 
     def flat_direction(self) -> Tensor:
         """A direction along which no f_i changes, so that runs never move; or else zero."""
@@ -108,6 +120,13 @@ class Objective(ABC):
         """The minimiser of the pooled objective; None if there is none, or more than one."""
         return self._optimum
 
+    def runaway(self) -> Tensor | None:
+        """A direction in which an unpenalised linear model's loss falls for ever, if it does."""
+        if self.l1 or self.l2 or not self.rows:
+            return None
+        share = self.share()
+        return self._descent.runaway if share and share.may_run_off else None
+
     def everywhere(self, w: Tensor) -> Tensor:
         """The matrix that gives w to each agent."""
         return w.expand(len(self.placement.held), -1).contiguous()
@@ -121,7 +140,17 @@ class Objective(ABC):
         return 1 / (self.placement.mean(self.L).item() or 1)
 
     @cached_property
+    def _descent(self) -> Outcome:
+        share = self.share()
+        assert share is not None
+        return descend(share, self.placement.transport)
+
+    @cached_property
     def _optimum(self) -> Tensor | None:
+        share = self.share() if self.rows and not self.l1 else None
+        if share and share.has_hessian:
+            return self._descent.optimum
+        # Without a Hessian, conjugate gradients reach full precision sooner than L-BFGS does.
         flat = self.flat_direction()  # A penalty along it picks one of the equal minimisers.
 
         def loss(w: Tensor) -> float:

@@ -19,7 +19,20 @@ MAX_MOMENT_COLUMNS = 256
 
 
 class Ridge(Problem):
-    """Least squares: the loss of a residual r is ½r². See `Problem` for the arguments."""
+    """Least squares: the loss of a residual r is ½r².
+
+    Args:
+        features: one [rows, features] array per agent, dense or sparse, in a list or stacked.
+        targets: one [rows] array per agent.
+        l2, l1: the weights of (l2/2)·‖w‖² and l1·‖w‖₁, beside the mean loss of all agents' rows.
+        intercept: whether to fit one. It comes last in w, and has no penalty.
+        process_group: if given, these are only this rank's agents.
+
+    >>> from dlearn import Newton, Topology, solve
+    >>> line = Ridge([[[0.0], [1.0]], [[2.0]]], [[1.0, 3.0], [5.0]], l2=0)
+    >>> solve(line, Topology.path(2), algorithm=Newton).x[0].round(decimals=4).tolist()
+    [2.0, 1.0]
+    """
 
     _steepest_loss = 1.0
     quadratic = True
@@ -64,9 +77,24 @@ class Ridge(Problem):
 
 
 class Huber(Problem):
-    """Robust regression: ½r² while |r| ≤ threshold, and threshold·(|r| − threshold/2) beyond."""
+    """Robust regression: ½r² while |r| ≤ threshold, and threshold·(|r| − threshold/2) beyond.
+
+    Args:
+        features: one [rows, features] array per agent, dense or sparse, in a list or stacked.
+        targets: one [rows] array per agent.
+        l2, l1: the weights of (l2/2)·‖w‖² and l1·‖w‖₁, beside the mean loss of all agents' rows.
+        intercept: whether to fit one. It comes last in w, and has no penalty.
+        threshold: in the targets' units.
+        process_group: if given, these are only this rank's agents.
+
+    >>> from dlearn import Newton, Topology, solve
+    >>> level = Huber([[[], []], [[], []]], [[1.0, 2.0], [3.0, 100.0]], threshold=2)
+    >>> solve(level, Topology.path(2), algorithm=Newton).x[0].round(decimals=4).tolist()
+    [2.6667]
+    """
 
     _steepest_loss = 1.0
+    _has_straight_parts = True
 
     def __init__(
         self,

@@ -41,6 +41,16 @@ def read_rows(
     return rows, values.to(sums.device), sizes
 
 
+def read_offsets(offsets: Any, sizes: Tensor) -> Tensor:
+    """One number for each row, in the form of the targets."""
+    parts, own_sizes = _read("offsets", offsets, ndim=1)
+    if own_sizes.tolist() != sizes.tolist():
+        raise InputError("offsets must hold one number for each target, agent by agent")
+    values = torch.cat(parts)
+    _check_finite("offsets", values, sizes)
+    return values
+
+
 def _check_finite(name: str, per_row: Tensor, sizes: Tensor) -> None:
     finite = per_row.isfinite()
     if not finite.all():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from dlearn.problems.batch import Batch
 from dlearn.problems.curvature import gram_range
-from dlearn.problems.sparse_products import products
+from dlearn.problems.design import SparseDesign
+from dlearn.problems.sparse_products import Products, products
 from dlearn.sparse import SparseRows
 
 # Up to this many columns, an agent's rows are made dense for a moment to find an exact mu.
@@ -23,11 +25,13 @@ class SparseBatch(Batch):
     """One group with all rows. Each agent's block ends in a column of ones.
 
     That column carries both the intercept and the shift, as (A − 1sᵀ)w + b = Aw + (b − s·w).
-    `targets` is [rows, outputs], and gives the dtype and the device.
+    `targets` has a row for each of `rows`, and gives the dtype and the device.
     """
 
-    def __init__(self, rows: SparseRows, targets: Tensor, sizes: list[int], intercept: bool):
-        self._sizes, self._intercept = sizes, intercept
+    def __init__(
+        self, rows: SparseRows, targets: Tensor, sizes: list[int], intercept: bool, outputs: int
+    ) -> None:
+        self._sizes, self._intercept, self._outputs = sizes, intercept, outputs
         self.agents = torch.arange(len(sizes), device=targets.device)
         # Lines of equal length side by side spare the processor a wrong guess at each line's end.
         owners = np.repeat(np.arange(len(sizes)), sizes)
@@ -36,11 +40,15 @@ class SparseBatch(Batch):
         self.targets = targets[order].T.contiguous()[None]
         self.real = targets.new_ones(1, len(rows), dtype=torch.bool)
         self._shift = torch.from_numpy(rows.shift).to(targets) if rows.shift.any() else None
-        blocks = _block_diagonal(rows.values, sizes)
-        self._products = products(blocks, rows.shape[1] + 1, targets)
+
+    @cached_property
+    def _products(self) -> Products:
+        """Made on first use, since Newton's method has none for them."""
+        blocks = _block_diagonal(self._rows.values, self._sizes)
+        return products(blocks, self._rows.shape[1] + 1, self.targets[0, : self._outputs].T)
 
     def scores(self, x: Tensor) -> Tensor:
-        outputs, features = self.targets.shape[1], self._rows.shape[1]
+        outputs, features = self._outputs, self._rows.shape[1]
         weights = x.reshape(len(x), outputs, -1)
         if self._shift is not None or not self._intercept:
             offsets = weights[..., features:].sum(2)
@@ -55,6 +63,9 @@ class SparseBatch(Batch):
         if self._shift is not None:
             pulled[..., :features].addcmul_(pulled[..., features:], self._shift, value=-1)
         return pulled[..., : features + self._intercept].reshape(agents, -1)
+
+    def pooled(self) -> SparseDesign:
+        return SparseDesign(self._rows, self.targets, self._intercept)
 
     def highest(self, weight: float, penalty: Tensor) -> Tensor:
         norms = [_squared_norm(own, self._intercept) for own in self._rows.split(self._sizes)]
@@ -71,11 +82,17 @@ class SparseBatch(Batch):
 
     def to(self, device: torch.device, dtype: torch.dtype) -> SparseBatch:
         targets = self.targets[0].T.to(device, dtype)
-        return SparseBatch(self._rows, targets, self._sizes, self._intercept)
+        return SparseBatch(self._rows, targets, self._sizes, self._intercept, self._outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Torch cannot copy a CSR tensor deeply."""
-        return SparseBatch, (self._rows, self.targets[0].T, self._sizes, self._intercept)
+        return SparseBatch, (
+            self._rows,
+            self.targets[0].T,
+            self._sizes,
+            self._intercept,
+            self._outputs,
+        )
 
 
 def _block_diagonal(values: sparse.csr_array, sizes: list[int]) -> sparse.csr_array:

@@ -2,20 +2,43 @@
 
 import logging
 import time
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
 from typing import Any
 
+from torch import Tensor
+
 from dlearn.engine.rules import DGD, ATCDIGing
+from dlearn.files.output import listing
+from dlearn.problems.objective import Objective
+from dlearn.solver.newton import Newton
 from dlearn.solver.run import ConvexRun
 from dlearn.topology import Topology
 
 log = logging.getLogger(__name__)
 
+TermNamer = Callable[[Tensor], list[str]]
+
 SLOW_GAP = 0.02
 SLOW_STEPS, SLOW_SECONDS = 2000, 20
 
 
-def advice(run: ConvexRun, status: str, lr: Any, tol: float) -> str | None:
-    """The cause and the remedy, if the run diverged or ran out of steps, or has a catch."""
+def advice(
+    run: ConvexRun | Newton, status: str, lr: Any, tol: float, name_terms: TermNamer | None = None
+) -> str | None:
+    """The cause and the remedy, if the run found no optimum, or has a catch.
+
+    Every rank must call it. `name_terms` says which terms a direction moves.
+    """
+    may_run_off = status == "no_optimum" or (status == "max_steps" and tol > 0)
+    if may_run_off and (direction := run.runaway) is not None:
+        terms = (name_terms or partial(_numbered_terms, run.objective))(direction)
+        return _no_optimum(run.objective, terms)
+    if status == "converged":
+        return run.objective.notice(run.position.centre)
+    if isinstance(run, Newton):
+        return _newton_advice(run, status, tol)
     mode = lr if isinstance(lr, str) else None
     if status == "diverged":
         largest = run.step_sizes.max()
@@ -24,8 +47,6 @@ def advice(run: ConvexRun, status: str, lr: Any, tol: float) -> str | None:
             f"Use {'' if mode == 'auto' else 'lr=auto, or '}a much smaller lr."
             f" {run.objective.fault or ''}"
         ).strip()
-    if status == "converged":
-        return run.objective.notice(run.position.centre)
     if status != "max_steps" or tol == 0:
         return None
     if isinstance(run.engine.algorithm, DGD):
@@ -36,8 +57,40 @@ def advice(run: ConvexRun, status: str, lr: Any, tol: float) -> str | None:
     return " ".join(filter(None, [*sentences, faster_method(run), slow_graph(run.engine.topology)]))
 
 
-def faster_method(run: ConvexRun) -> str | None:
-    if type(run.engine.algorithm) is not ATCDIGing:
+def _no_optimum(problem: Objective, terms: list[str]) -> str:
+    cause = "The loss falls for ever along them. Check it"
+    if problem.rows:
+        cause = (
+            "They predict some rows' outcome perfectly, which is called separation. Leave out or "
+            "merge these terms"
+        )
+    return (
+        f"There is no finite optimum: the coefficients of {listing(terms)} run off to infinity, "
+        f"and their values mean nothing. {cause}, or set l2 above 0 (problem.l2)."
+    )
+
+
+def _numbered_terms(problem: Objective, direction: Tensor) -> list[str]:
+    share = problem.share()
+    assert share is not None
+    moves = direction.view(share.outputs, -1).any(0).tolist()
+    names = [f"{'feature' if share.rows else 'parameter'} {place}" for place in range(len(moves))]
+    if share.intercept:
+        names[-1] = "intercept"
+    return list(compress(names, moves))
+
+
+def _newton_advice(run: Newton, status: str, tol: float) -> str | None:
+    if status == "diverged":
+        return "The loss or its derivatives overflow where the run starts: rescale the data."
+    if status != "max_steps" or tol == 0:
+        return None
+    fault = run.objective.fault or ""
+    return f"The run has not converged in {run.step} sums. Raise steps. {fault}".strip()
+
+
+def faster_method(run: ConvexRun | Newton) -> str | None:
+    if isinstance(run, Newton) or type(run.engine.algorithm) is not ATCDIGing:
         return None
     return (
         "algorithm=fast_atc_diging (in Python, algorithm=FastATCDIGing) reaches the same model, "
@@ -48,7 +101,7 @@ def faster_method(run: ConvexRun) -> str | None:
 class SlowRunNotice:
     """Names the faster method once, while the run is still going."""
 
-    def __init__(self, run: ConvexRun, tol: float) -> None:
+    def __init__(self, run: ConvexRun | Newton, tol: float) -> None:
         self._run, self._began = run, time.monotonic()
         is_due = tol > 0 and run.objective.placement.transport.rank == 0
         self._remedy = faster_method(run) if is_due else None

@@ -10,6 +10,7 @@ from dlearn.engine import stored_state
 from dlearn.engine.engine import Engine
 from dlearn.engine.stored_state import Rows
 from dlearn.errors import InputError, check_number
+from dlearn.mixing import Traffic
 from dlearn.optim import DecentralizedOptimizer
 from dlearn.optim.local_diging import LocalDIGing
 from dlearn.problems.objective import Objective
@@ -57,7 +58,7 @@ class ConvexRun:
         self.step = 0
         self.status: str | None = None
         self.objective = objective = problem.to(device or problem.zeros().device, dtype)
-        self.x = objective.zeros()
+        self.x = objective.start()
         self._g = objective.gradients(self.x)
         self._auto: AutoSteps | None = None
         given = _given_steps(lr, problem, topology)
@@ -94,6 +95,7 @@ class ConvexRun:
         self._apply_steps()
         self._sound = self._snapshot() if self._auto else {}
 
+        self._runaway = problem.runaway
         self._optimum = problem.optimum if residual else None
         self._monitor = Monitor(objective, self.x, self._g, tol)
         self._look()
@@ -102,6 +104,19 @@ class ConvexRun:
     def step_sizes(self) -> Tensor:
         """Those of the latest step, for every agent of the job."""
         return self._spread.apply(self._base_steps, max(self.step - 1, 0))
+
+    @property
+    def method(self) -> str:
+        return type(self.engine.algorithm).__name__
+
+    @property
+    def traffic(self) -> Traffic:
+        return self.engine.traffic
+
+    @property
+    def runaway(self) -> Tensor | None:
+        """The direction in which the loss falls for ever, if it does. Every rank must ask."""
+        return self._runaway()
 
     @property
     def position(self) -> Position:
@@ -232,6 +247,7 @@ class ConvexRun:
             status = None  # The next review will take the run back.
         if status == "converged":
             self.objective.check(self.x)
+            status = status if self.runaway is None else "no_optimum"
         self.status = status
         if self.step == self._monitor.next_check:
             self._monitor.plan(self.step)
@@ -277,6 +293,10 @@ def _check_match(problem: Any, topology: Topology, algorithm: Any) -> None:
             f"{algorithm.__name__} cannot reach the optimum of a problem with l1 exactly. Use "
             "FastATCDIGing or ATCDIGing (algorithm=fast_atc_diging or atc_diging)."
         )
+    check_problem(problem, topology)
+
+
+def check_problem(problem: Objective, topology: Topology) -> None:
     if problem.n != topology.n:
         hint = " If other ranks hold the rest, give the problem a process_group."
         raise InputError(

@@ -2,16 +2,19 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import InitVar, dataclass, fields
+from functools import cache, partial
+from typing import Any, cast
 
 from torch import Tensor
 
-from dlearn.errors import check_count
+from dlearn.errors import InputError, check_count
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer
 from dlearn.problems.objective import Objective
 from dlearn.solver.advice import SlowRunNotice, advice
+from dlearn.solver.covariance import covariance_of
 from dlearn.solver.monitor import next_history
+from dlearn.solver.newton import Newton, check_no_steps
 from dlearn.solver.run import ConvexRun
 from dlearn.topology import Topology
 
@@ -27,12 +30,15 @@ class _OnDemand:
     def __get__(self, result: Any, owner: type) -> History:
         if result is None:
             raise AttributeError  # This tells `dataclass` that the field has no default.
-        if callable(vars(result)["history"]):
-            vars(result)["history"] = vars(result)["history"]()
-        return vars(result)["history"]
+        return result.read_history()
 
     def __set__(self, result: Any, history: History | Callable[[], History]) -> None:
-        vars(result)["history"] = history
+        read = cache(history) if callable(history) else partial(_same, history)
+        object.__setattr__(result, "read_history", read)  # as a frozen dataclass does itself
+
+
+def _same(history: History) -> History:
+    return history
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,27 +46,54 @@ class Result:
     """What `solve` returns."""
 
     x: Tensor  # [agents of this process, parameters]
-    status: str  # "converged", "max_steps" or "diverged"
+    status: str  # "converged", "max_steps", "diverged" or "no_optimum"
     steps: int
     gossip_rounds: int
     step_sizes: list[float]  # of every agent, at the end
     # Each metric, at the steps in "step". Its residuals need the pooled optimum, which can cost
     # more than the run did.
     history: _OnDemand = _OnDemand()
+    problem: InitVar[Objective | None] = None  # for the covariance. A copy does not keep it.
+
+    def __post_init__(self, problem: Objective | None) -> None:
+        object.__setattr__(self, "problem", problem)
+
+    def covariance(self, robust: bool = False) -> Tensor:
+        """The estimates' [parameters, parameters] covariance. Every rank must call it.
+
+        It needs a linear model without a penalty, and a run that has converged. Aliased parameters
+        have NaN. For `Softmax` it is that of each class's weights less those of class 0.
+
+        Args:
+            robust: the sandwich (HC0), which holds even if the model's variance is wrong.
+
+        >>> from dlearn.problems import Ridge
+        >>> mean = Ridge([[[], []], [[], []]], [[1.0, 3.0], [5.0, 7.0]], l2=0)
+        >>> solve(mean, Topology.path(2)).covariance().sqrt().round(decimals=3).tolist()
+        [[1.291]]
+        """
+        problem = getattr(self, "problem", None)
+        if problem is None:
+            raise InputError("a copied result has no rows: take the covariance from the original")
+        return covariance_of(problem, self.x, self.status, robust)
 
     def __repr__(self) -> str:
         counts = f"steps={self.steps}, gossip_rounds={self.gossip_rounds}"
         return f"Result(status={self.status!r}, {counts})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "history": self.history}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
 
 def solve(
     problem: Objective,
     topology: Topology,
     *,
-    algorithm: type[DecentralizedOptimizer] = ATCDIGing,
+    algorithm: type[DecentralizedOptimizer] | type[Newton] = ATCDIGing,
     lr: str | float | Sequence[float] | Tensor = "auto",
     steps: int = 100_000,
     tol: float = 1e-8,
@@ -68,11 +101,13 @@ def solve(
     lr_spread: float = 0.0,
     lr_redraw: bool = False,
 ) -> Result:
-    """Minimise the pooled objective, starting every agent from zero, in float64.
+    """Minimise the pooled objective in float64, with every agent starting from the same point.
 
     A run that does not converge logs a warning, and says so in `status`.
 
     Args:
+        problem: one of `dlearn.problems`, with as many agents as `topology`.
+        algorithm: an optimizer's class, or `Newton`, which takes no `lr` and whose steps are sums.
         lr: "auto", "theorem", one step size, or one per agent.
         steps: the most steps to take.
         tol: stop when the pooled gradient, relative to its first value, and the agents'
@@ -87,17 +122,22 @@ def solve(
     [2.0, 1.0]
     """
     steps = check_count("steps", steps, 0)
-    run = ConvexRun(
-        problem,
-        topology,
-        algorithm,
-        lr,
-        tol=tol,
-        seed=seed,
-        lr_spread=lr_spread,
-        lr_redraw=lr_redraw,
-        residual=False,
-    )
+    run: ConvexRun | Newton
+    if algorithm is Newton:
+        check_no_steps(lr, lr_spread, lr_redraw)
+        run = Newton(problem, topology, tol=tol)
+    else:
+        run = ConvexRun(
+            problem,
+            topology,
+            cast(type[DecentralizedOptimizer], algorithm),
+            lr,
+            tol=tol,
+            seed=seed,
+            lr_spread=lr_spread,
+            lr_redraw=lr_redraw,
+            residual=False,
+        )
     records, positions = [run.measure()], [run.position]
     slow_run = SlowRunNotice(run, tol)
     while run.status is None and run.step < steps:
@@ -108,6 +148,8 @@ def solve(
 
     def history() -> History:
         columns = {name: [record[name] for record in records] for name in records[0]}
+        if algorithm is Newton and transport.size > 1:  # The optimum would double its traffic.
+            return columns
         return {**columns, "residual": [one.residual(problem.optimum()) for one in positions]}
 
     status, transport = run.status or "max_steps", problem.placement.transport
@@ -118,7 +160,8 @@ def solve(
         x=run.answer().clone(),
         status=status,
         steps=run.step,
-        gossip_rounds=run.engine.traffic.rounds,
+        gossip_rounds=run.traffic.rounds,
         step_sizes=run.step_sizes.tolist(),
         history=history if transport.size == 1 else history(),  # All ranks must take part in it.
+        problem=problem,
     )

@@ -7,6 +7,8 @@ from dlearn.problems.objective import Objective
 from dlearn.theory import guarantee
 from dlearn.topology import Topology
 
+NO_BOUND = "the theorem needs a bound on the curvature, and this loss has none"
+
 
 def outside_theorem(topology: Topology) -> str | None:
     """Why the theorem says nothing of this network, if so."""
@@ -24,7 +26,7 @@ def theorem_step(problem: Objective, topology: Topology) -> float:
     """The equal step with the best guaranteed rate."""
     L, mu = (problem.placement.everyone(bound).numpy() for bound in (problem.L, problem.mu))
     limit = guarantee(L, mu, topology.delta, 1.0)
-    reason = outside_theorem(topology)
+    reason = outside_theorem(topology) if problem.has_global_bound else NO_BOUND
     if reason is None and not limit.max_step:
         reason = limit.reason
     if reason:

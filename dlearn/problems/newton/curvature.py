@@ -1,0 +1,110 @@
+"""From sums to what stands in for the inverse Hessian: a factor or a diagonal, and BFGS pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+# On a unit diagonal, an eigenvalue below this share of the largest is a blurred zero.
+ALIASED = 1e-13
+MEMORY, MAX_REMEMBERED = 30, 2**25  # pairs, and numbers in all of them
+
+
+@dataclass
+class InverseHessian:
+    scale: Tensor  # what brings the Hessian to a unit diagonal
+    factor: Tensor | None = None  # Cholesky's, after that
+    basis: Tensor | None = None  # the directions that it covers, if not all
+    pairs: list[tuple[Tensor, Tensor, float]] = field(default_factory=list)  # s, y and s·y
+
+    @classmethod
+    def of(cls, hessian: Tensor, basis: Tensor | None) -> InverseHessian:
+        if basis is not None:
+            hessian = basis.T @ hessian @ basis
+        scale = _unit_scale(hessian)
+        scaled, ridge = hessian * scale * scale[:, None], 1e-15
+        while True:
+            factor, failed = torch.linalg.cholesky_ex(
+                scaled + ridge * torch.ones_like(scale).diag()
+            )
+            if not failed or ridge > 1e30:
+                return cls(scale, factor, basis)
+            ridge *= 100
+
+    def learn(self, step: Tensor, change: Tensor) -> None:
+        """The gradient changed by this much over `step`."""
+        product = step.dot(change).item()
+        if product > 0:
+            kept = max(min(MEMORY, MAX_REMEMBERED // len(step) // 2), 5)
+            self.pairs = [*self.pairs[1 - kept :], (step, change, product)]
+
+    def times(self, gradient: Tensor) -> Tensor:
+        """The two loops of L-BFGS."""
+        vector, weights = gradient.clone(), []
+        for step, change, product in reversed(self.pairs):
+            weights.append(step.dot(vector).item() / product)
+            vector.sub_(change, alpha=weights[-1])
+        vector = self._without_pairs(vector)
+        for (step, change, product), weight in zip(self.pairs, reversed(weights), strict=True):
+            vector.add_(step, alpha=weight - change.dot(vector).item() / product)
+        return vector
+
+    def _without_pairs(self, vector: Tensor) -> Tensor:
+        if self.factor is None:
+            if self.pairs:  # A diagonal knows proportions only, and the latest pair gives the size.
+                _, change, product = self.pairs[-1]
+                vector *= product / (change * self.scale).square().sum()
+            return vector * self.scale * self.scale
+        if self.basis is not None:
+            vector = vector @ self.basis
+        vector = (
+            torch.cholesky_solve((vector * self.scale)[:, None], self.factor)[:, 0] * self.scale
+        )
+        return vector if self.basis is None else self.basis @ vector
+
+
+def split_directions(hessian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A basis B with BᵀHB = I; the scale to a unit diagonal; and there, H's null space."""
+    scale = _unit_scale(hessian)
+    values, vectors = torch.linalg.eigh(hessian * scale * scale[:, None])
+    seen = values > ALIASED * values[-1]
+    return scale[:, None] * vectors[:, seen] / values[seen].sqrt(), scale, vectors[:, ~seen]
+
+
+def far_centre(moments: Tensor, deviations: float) -> Tensor:
+    """The mean of each column that lies this far from zero; else 0, as for the intercept's."""
+    mean, square = moments[:2]
+    centre = mean.where(mean**2 > deviations**2 * (square - mean**2), 0)
+    centre[-1] = 0
+    return centre
+
+
+def without_constants(hessian: Tensor, moments: Tensor, centre: Tensor | None) -> Tensor:
+    """Centring leaves a constant column as rounding, which a unit diagonal would blow up."""
+    if centre is None:
+        return hessian
+    varies = moments[1] - moments[0] ** 2 >= (1e-13 * centre) ** 2
+    varies = varies.repeat(len(hessian) // len(centre))
+    return hessian * varies * varies[:, None]
+
+
+def column_scale(moments: Tensor) -> Tensor:
+    """For L-BFGS: one over each column's unit, as far as the columns' units evidently differ.
+
+    A word's column is small because it is rare, and evening that out takes several times the sums.
+    So a column counts as large or small only as far as its stored entries and its whole agree.
+    """
+    _, square, stored = moments
+    used = square > 0
+    if not used.any():
+        return torch.ones_like(square)
+    sizes = [size / size[used].median() for size in (square, square / stored.where(stored > 0, 1))]
+    unit = torch.stack([*sizes, torch.ones_like(square)]).median(0).values
+    return unit.where(used, 1).rsqrt()
+
+
+def _unit_scale(hessian: Tensor) -> Tensor:
+    diagonal = hessian.diagonal()
+    return diagonal.where(diagonal > 1e-290, 1).rsqrt()
