@@ -11,7 +11,10 @@ from dlearn.errors import InputError
 from dlearn.mixing import Traffic
 
 VERSION = 3  # Earlier ones are the same, but for the parts and the header's entries that they lack.
-PER_AGENT = ("algorithm", "momentum", "dormant", "audit", "mixer", "local", "round", "model")
+PER_AGENT = (
+    *("algorithm", "momentum", "unrounded", "dormant"),
+    *("audit", "mixer", "local", "round", "model"),
+)
 
 Rows = dict[str, Any]  # "part/name" -> a tensor or a list, with an entry for each agent here
 

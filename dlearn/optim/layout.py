@@ -1,6 +1,6 @@
 """Moves values between the agents' tensors and a matrix with one row per agent."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -26,6 +26,9 @@ class Layout:
     The matrix is a copy, so the models keep their own storage and their own memory format.
     """
 
+    # x as it was before half precision rounded it. An entry holds while it rounds to the model's.
+    unrounded: Tensor | None = None
+
     def __init__(self, slots: Sequence[Slot], held: range) -> None:
         self.slots, self._held = list(slots), len(held)
         self._signature = self._observe()
@@ -48,6 +51,7 @@ class Layout:
         # Half precision would round the tracker's small corrections away.
         dtypes = (_real(tensor).dtype for tensor in self._tensors)
         self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        self.rounds = any(_real(tensor).itemsize < 4 for tensor in self._tensors)
         self.device = self._tensors[0].device if self._tensors else torch.device("cpu")
 
     def is_current(self) -> bool:
@@ -59,18 +63,24 @@ class Layout:
     def has_frozen_gradient(self) -> bool:
         return any(p.grad is not None and p.grad.to_dense().any() for p in self._frozen)
 
-    def parameters(self) -> Tensor:
-        return self._gather(self._tensors)
+    def parameters(self, out: Tensor | None = None) -> Tensor:
+        x = self._gather(self._tensors, out)
+        if self.unrounded is not None:
+            for (tensor, part), (_, kept) in zip(
+                self._pairs(x), self._pairs(self.unrounded), strict=True
+            ):
+                if tensor.itemsize < 4:
+                    torch.where(kept.to(tensor.dtype) == part, kept, part, out=part)
+        return x
 
-    def gradients(self) -> Tensor:
-        return self._gather(
-            [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in self._tensors]
-        )
+    def gradients(self, out: Tensor | None = None) -> Tensor:
+        return self._gather(list(map(_gradient, self._tensors)), out)
 
     def scatter(self, x: Tensor) -> None:
-        parts = x.reshape(self._lines, -1).split(self._sizes, dim=1)
-        for tensor, part in zip(map(_real, self._tensors), parts, strict=True):
-            tensor.copy_(part.view(tensor.shape))
+        for tensor, part in self._pairs(x):
+            tensor.copy_(part)
+        if self.unrounded is not None:
+            self.unrounded.copy_(x)
 
     def per_column(self, values: Sequence[Tensor]) -> Tensor:
         """Spread one column of values per group over the columns of that group's slots."""
@@ -88,8 +98,10 @@ class Layout:
         A frozen slot's columns wait under "dormant" until it thaws. A new slot starts at zero,
         or in the matrices named by `positions` at its parameters.
         """
-        for part in ("algorithm", "momentum"):
-            for name, matrix in state[part].items():
+        if not self.rounds:
+            state.pop("unrounded", None)
+        for part in ("algorithm", "momentum", "unrounded"):
+            for name, matrix in state.get(part, {}).items():
                 if matrix.ndim == 2 and active != self.active:
                     columns, key = state["dormant"], f"{part}.{name}.{{}}".format
                     for index, old in zip(active, matrix.split(widths, dim=1), strict=True):
@@ -104,11 +116,23 @@ class Layout:
                     ]
                     matrix = torch.cat(parts, dim=1)
                 state[part][name] = matrix.to(self.device, self.dtype)
+        if self.rounds:
+            if not state["unrounded"]:
+                with torch.no_grad():
+                    state["unrounded"]["x"] = self.parameters()
+            self.unrounded = state["unrounded"]["x"]
 
-    def _gather(self, tensors: list[Tensor]) -> Tensor:
+    def _gather(self, tensors: list[Tensor], out: Tensor | None) -> Tensor:
         parts = [_real(tensor).reshape(self._lines, -1).to(self.device) for tensor in tensors]
-        joined = recycled(parts[0], (self._lines, sum(self._sizes)), self.dtype)
+        shape = (self._lines, sum(self._sizes))
+        joined = recycled(parts[0], shape, self.dtype) if out is None else out.view(shape)
         return torch.cat(parts, dim=1, out=joined).view(self._held, -1)
+
+    def _pairs(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each tensor of the models, and its part of x in its shape."""
+        parts = x.reshape(self._lines, -1).split(self._sizes, dim=1)
+        for tensor, part in zip(map(_real, self._tensors), parts, strict=True):
+            yield tensor, part.view(tensor.shape)
 
     def _observe(self) -> list[tuple[Any, ...]]:
         tensors = (tensor for slot in self.slots for tensor in slot.tensors)
@@ -129,6 +153,10 @@ def _check_size(slot: Slot, held: int) -> None:
                 f"a parameter had the shape {slot.shape} when the optimizer was made, and now has "
                 f"{tuple(tensor.shape)}: resize the model first, and then make a new optimizer"
             )
+
+
+def _gradient(parameter: Tensor) -> Tensor:
+    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
 
 
 def _real(tensor: Tensor) -> Tensor:
