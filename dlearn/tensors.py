@@ -25,12 +25,32 @@ def csr_tensor(matrix: sparse.csr_array, like: Tensor) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
-            torch.from_numpy(matrix.indptr).to(like.device),
-            torch.from_numpy(matrix.indices).to(like.device),
-            torch.from_numpy(matrix.data).to(like),
+            upload(torch.from_numpy(matrix.indptr), like.device),
+            upload(torch.from_numpy(matrix.indices), like.device),
+            upload(torch.from_numpy(matrix.data), like.device, like.dtype),
             matrix.shape,
             check_invariants=False,
         )
+
+
+def wide_sum(rows: Tensor) -> Tensor:
+    """The sum of the rows in double precision: on the host, for Apple's MPS, which has none."""
+    wide = torch.promote_types(rows.dtype, torch.float64)
+    return (rows.cpu() if rows.is_mps else rows).sum(0, dtype=wide)
+
+
+def upload(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A tensor of the host on `device`, without a wait for the work that CUDA has queued."""
+    return tensor.to(dtype or tensor.dtype).to(device, non_blocking=device.type == "cuda")
+
+
+def on_host(*tensors: Tensor) -> Sequence[Tensor]:
+    """Small real tensors, fetched with a single wait for their device."""
+    if all(tensor.is_cpu for tensor in tensors):
+        return tensors
+    flat = [upload(one, tensors[0].device).reshape(-1) for one in tensors]
+    parts = torch.cat(flat).cpu().split([len(one) for one in flat])
+    return [part.view(one.shape).to(one.dtype) for part, one in zip(parts, tensors, strict=True)]
 
 
 def to_bytes(tensors: Any) -> bytes:

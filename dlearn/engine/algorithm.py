@@ -114,10 +114,8 @@ class Algorithm:
         return moved if onto is None else onto.add_(moved.sub_(x))
 
     def _clipped(self, direction: Tensor) -> Tensor:
-        limit = self._engine.max_grad_norm
-        if limit is None:
-            return direction
-        return direction * (limit / (direction.norm(dim=1, keepdim=True) + 1e-6)).clamp_(max=1)
+        factors = self._engine.clip_factors(direction)
+        return direction if factors is None else direction * factors
 
     def beta(self) -> Tensor | float:
         """The momentum of an algorithm that `extrapolates`."""

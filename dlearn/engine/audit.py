@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dlearn.engine.engine import Engine
+from dlearn.tensors import on_host
 
 EVERY = 64  # steps
 FIRST_LOOK = 2
@@ -38,7 +39,10 @@ class Audit:
         self._steady: Tensor | int = 0  # for how many steps each agent's norm has stood still
 
     def before_step(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
-        """`norms` has that of each row of g. Every rank must call it."""
+        """`norms`, on the host, has those of the rows. A sample of g's columns will do.
+
+        Every rank must call it.
+        """
         self.watch_for_clipping(engine, g, norms)
         self.before_mixing(engine, g, norms)
 
@@ -47,15 +51,17 @@ class Audit:
         memory = engine.state["audit"]
         memory["recent"] = torch.maximum(memory.get("recent", norms).to(norms), norms)
         if is_due(engine):
-            self._look(engine, g)
+            self._look(engine, g, norms)
 
-    def _look(self, engine: Engine, g: Tensor) -> None:
+    def _look(self, engine: Engine, g: Tensor, norms: Tensor) -> None:
         """Σy = Σg holds only up to the rounding of the largest values that it ever held."""
         memory, matrices = engine.state["audit"], engine.state["algorithm"].values()
-        sizes = [rows.norm(dim=1) for rows in matrices if getattr(rows, "shape", None) == g.shape]
+        shape = (len(g), sum(engine.state["progress"].get("widths", g.shape[1:])))
+        sizes = [rows.norm(dim=1) for rows in matrices if getattr(rows, "shape", None) == shape]
+        part, *sizes = on_host(g.view(-1)[::3].sum(), *sizes)
         recent = torch.stack([memory.pop("recent"), *sizes]).amax(0)
         peak = memory["peak"] = torch.maximum(memory.get("peak", recent).to(recent), recent)
-        mark = g.view(-1)[::3].sum().double() + g.norm()
+        mark = part.double() + norms.norm()
         own = torch.stack([recent.max().double(), peak.max().double(), mark, -mark])
         now, once, high, minus_low = engine.relay.reduce(engine.clock, own, torch.maximum, "audit")
         if once > FALL * now:
@@ -73,10 +79,12 @@ class Audit:
             return
         sample = g[:, :: max(g.shape[1] // 256, 1)].clone()
         if self._last is not None and self._last[1].shape == sample.shape:
-            last_norms, last_sample = (one.to(g) for one in self._last)
-            stood_still = (norms - last_norms).abs() < 2e-6 * norms
-            turned = (sample - last_sample).norm(dim=1) > 1e-2 * sample.norm(dim=1)
-            self._steady = steady = (self._steady + 1) * (stood_still & turned)
+            last_norms, last_sample = self._last
+            suspect = (norms - last_norms.to(norms)).abs() < 2e-6 * norms
+            if suspect.any():  # Only then does it wait for the device.
+                turned = (sample - last_sample.to(g)).norm(dim=1) > 1e-2 * sample.norm(dim=1)
+                suspect &= turned.cpu()
+            self._steady = steady = (self._steady + 1) * suspect
             if steady.max() >= 3:
                 row = int(steady.argmax())
                 self._warn(CLIPPED, engine.placement.held[row], norms[row], norms[row])

@@ -14,6 +14,7 @@ from dlearn.engine.algorithm import Algorithm
 from dlearn.engine.stored_state import Rows
 from dlearn.mixing import Traffic, build_mixer
 from dlearn.mixing.relay import Relay
+from dlearn.tensors import wide_sum
 from dlearn.topology import Topology
 from dlearn.topology.network import Network
 from dlearn.transport.channel import Channel
@@ -100,12 +101,22 @@ class Engine:
     def advance(self, x: Tensor, g: Tensor) -> Tensor:
         """x_{k+1}, from x_k and g_k."""
         state, g = self.state, self._followed(x, g)
-        if self.network.faults or "mixed by" in state["progress"]:
-            self._settle_old_messages()
-        self.mixer.begin(state["progress"]["step"], self.subject)
+        self.begin_step()
         x = self.algorithm.update(x, g, self.settings.lr, state["algorithm"])
         state["progress"]["step"] += 1
         return x
+
+    def begin_step(self) -> None:
+        progress = self.state["progress"]
+        if self.network.faults or "mixed by" in progress:
+            self._settle_old_messages()
+        self.mixer.begin(progress["step"], self.subject)
+
+    def clip_factors(self, direction: Tensor) -> Tensor | None:
+        """What `max_grad_norm` multiplies each row by."""
+        if self.max_grad_norm is None:
+            return None
+        return (self.max_grad_norm / (direction.norm(dim=1, keepdim=True) + 1e-6)).clamp_(max=1)
 
     def answer(self, x: Tensor) -> Tensor:
         """The agents' estimates of the optimum, when their parameters are x."""
@@ -118,12 +129,15 @@ class Engine:
         state, conserved = self.state["algorithm"], self.algorithm.conserved
         if conserved and conserved[0] in state:
             self.mixer.write_off()
-            rows, *target = (state[name] for name in conserved)
-            excess = rows.sum(0, dtype=torch.float64)
-            if target:
-                excess -= target[0].sum(0, dtype=torch.float64)
-            excess = self.relay.reduce(self.clock, excess, torch.add, "sum")
-            rows.sub_((excess / self.placement.n).to(rows.dtype))
+            # In pieces, since the sums in float64 would outgrow a large model.
+            width = max(state[conserved[0]].shape[-1] // 32 + 1, 2**16)
+            pieces = (state[name].split(width, dim=-1) for name in conserved)
+            for rows, *target in zip(*pieces, strict=True):
+                excess = wide_sum(rows)
+                if target:
+                    excess -= wide_sum(target[0])
+                excess = self.relay.reduce(self.clock, excess, torch.add, "sum")
+                rows.sub_((excess / self.placement.n).to(rows.dtype).to(rows.device))
 
     def skip_step(self) -> None:
         """Count a step that other ranks have taken, and that this one no longer can."""

@@ -67,6 +67,10 @@ class CompressedGossip(StreamGossip):
     def mix(self, step: int, rows: Tensor) -> Tensor:
         return self.mix_together(step, [rows])[0]
 
+    def mix_in_place(self, step: int, rows: Tensor) -> None:
+        self._widths = [rows.shape[1]]
+        super().mix_in_place(step, rows)
+
     def disagreement(self, step: int, rows: Tensor) -> Tensor:
         self._widths = [rows.shape[1]]
         return super().disagreement(step, rows)
@@ -109,10 +113,11 @@ class CompressedGossip(StreamGossip):
             product(matrix[held.start : held.stop][:, self._kept].sorted_indices(), like),
         )
         mix, disagreement = partial(self._mix, plan), partial(self._disagreement, plan)
-        return Round(mix, disagreement, count_messages(exact))
+        in_place = partial(self._mix, plan, in_place=True)
+        return Round(mix, disagreement, count_messages(exact), mix_in_place=in_place)
 
-    def _mix(self, plan: Plan, rows: Tensor) -> Tensor:
-        mixed = recycled(rows, rows.shape)
+    def _mix(self, plan: Plan, rows: Tensor, in_place: bool = False) -> Tensor:
+        mixed = rows if in_place else recycled(rows, rows.shape)
         for columns, copies in self._corrected_copies(plan, rows):
             torch.sub(rows[:, columns], plan.disagreement(copies), out=mixed[:, columns])
         return mixed

@@ -1,6 +1,7 @@
 """One round between neighbours: the lowest layer of a mixer."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Round(NamedTuple):
     disagreement: Product  # rows -> (I − W) rows
     messages: int  # how many links carry one
     rounds: int = 1  # how many rounds it stands for
+    mix_in_place: Callable[[Tensor], object] | None = None
 
 
 class Gossip(Mixer):
@@ -36,6 +38,13 @@ class Gossip(Mixer):
 
     def mix(self, step: int, rows: Tensor) -> Tensor:
         return self._round(step, rows).mix(rows)
+
+    def mix_in_place(self, step: int, rows: Tensor) -> None:
+        found = self._round(step, rows)
+        if found.mix_in_place:
+            found.mix_in_place(rows)
+        else:
+            rows.copy_(found.mix(rows))
 
     def disagreement(self, step: int, rows: Tensor) -> Tensor:
         return self._round(step, rows).disagreement(rows)

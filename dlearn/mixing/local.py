@@ -10,6 +10,9 @@ from torch import Tensor
 from dlearn.mixing.gossip import Gossip, Round, count_messages
 from dlearn.mixing.product import Product, product, representable
 
+PIECE = 2**17  # numbers, which stay in the cache
+GPU_PIECES = 8  # There, each call has a cost.
+
 
 class LocalGossip(Gossip):
     def mix_together(self, step: int, matrices: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -19,6 +22,11 @@ class LocalGossip(Gossip):
         others = [self.mix(step, rows) for rows in matrices[1:]]
         self.traffic.rounds = rounds
         return first, *others
+
+    def mix_in_place(self, step: int, rows: Tensor) -> None:
+        mix = self._round(step, rows).mix
+        for piece in rows.chunk(rows.numel() // PIECE + 1 if rows.is_cpu else GPU_PIECES, dim=1):
+            piece.copy_(mix(piece))
 
     def _prepare(self, step: int, like: Tensor) -> Round:
         mix: Product

@@ -37,6 +37,10 @@ class Mixer(ABC):
         """W_step @ rows."""
         return rows - self.disagreement(step, rows)
 
+    def mix_in_place(self, step: int, rows: Tensor) -> None:
+        """rows ← W_step @ rows, for rows too large to hold twice. All ranks must choose alike."""
+        rows.copy_(self.mix(step, rows))
+
     def mix_together(self, step: int, matrices: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Mix several matrices that travel in the same message."""
         mixed = self.mix(step, torch.cat(list(matrices), dim=1))

@@ -1,7 +1,7 @@
 """Gossip across processes: one message to each neighbouring rank, with the rows that it needs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from dlearn.mixing.routes import find_routes
 from dlearn.tensors import recycled
 from dlearn.topology.network import Network
 from dlearn.transport.channel import Channel
+
+PIECES = 4  # of a mix in place. More would save memory, and wait longer on a distant link.
 
 
 class Plan(NamedTuple):
@@ -52,7 +54,8 @@ class RemoteGossip(Gossip):
             [own.sum(), *received.toarray()[0]] if is_lone else None,
         )
         mix, disagreement = partial(self._mix, plan), partial(self._disagreement, plan)
-        return Round(mix, disagreement, count_messages(exact))
+        in_place = partial(self._mix_in_place, plan)
+        return Round(mix, disagreement, count_messages(exact), mix_in_place=in_place)
 
     def _mix(self, plan: Plan, rows: Tensor) -> Tensor:
         if plan.lone is None or not plan.receives:
@@ -60,16 +63,27 @@ class RemoteGossip(Gossip):
         # For one long row, memory traffic is the cost: the first message lands in the result.
         mixed = recycled(rows, rows.shape)
         others = [self._buffer(f"inbox {turn}", 1, rows) for turn in range(1, len(plan.receives))]
-        self._exchange(plan, rows, [mixed, *others])
-        own_weight, first_weight, *other_weights = plan.lone
-        if other_weights in ([], [first_weight]) and sum(plan.lone) == 1:  # A ring saves a pass.
-            if others:
-                mixed.lerp_(others[0], 0.5)
-            return mixed.lerp_(rows, own_weight)
-        mixed.mul_(first_weight).add_(rows, alpha=own_weight)
-        for row, weight in zip(others, other_weights, strict=True):
-            mixed.add_(row, alpha=weight)
-        return mixed
+        self._start(plan, rows, [mixed, *others])()
+        return _weigh_lone(plan.lone, rows, [mixed, *others], out=mixed)
+
+    def _mix_in_place(self, plan: Plan, rows: Tensor) -> None:
+        """In pieces, of which the next is on its way while one is weighed."""
+        pieces, counts = rows.chunk(PIECES, dim=1), list(plan.receives.values())
+
+        def start(number: int) -> tuple[Tensor, Callable[[], None]]:
+            inbox = self._buffer(f"inbox {number % 2}", sum(counts), pieces[number])
+            return inbox, self._start(plan, pieces[number], inbox.split(counts), number + 1)
+
+        ahead = start(0)
+        for number, piece in enumerate(pieces):
+            inbox, finish = ahead
+            if number + 1 < len(pieces):
+                ahead = start(number + 1)
+            finish()
+            if plan.lone and counts:
+                _weigh_lone(plan.lone, piece, inbox.split(1), out=piece)
+            else:
+                piece.copy_(self._weigh(plan, piece, inbox.to(rows.device)))
 
     def _disagreement(self, plan: Plan, rows: Tensor) -> Tensor:
         received = self._swap(plan, rows)
@@ -86,23 +100,41 @@ class RemoteGossip(Gossip):
         """Our neighbours' rows, in a buffer that the next round overwrites."""
         counts = list(plan.receives.values())
         inbox = self._buffer("inbox", sum(counts), rows)
-        self._exchange(plan, rows, inbox.split(counts))
+        self._start(plan, rows, inbox.split(counts))()
         return inbox.to(rows.device)
 
-    def _exchange(self, plan: Plan, rows: Tensor, inboxes: Sequence[Tensor]) -> None:
+    def _start(
+        self, plan: Plan, rows: Tensor, inboxes: Sequence[Tensor], piece: int = 0
+    ) -> Callable[[], None]:
         own, outgoing = rows.to(self._channel.device).contiguous(), {}
         for rank, chosen in plan.sends.items():
             if len(chosen) == len(own):
                 outgoing[rank] = own
             else:
-                outbox = self._buffer(f"to {rank}", len(chosen), rows)
+                outbox = self._buffer(f"to {rank} {piece % 2}", len(chosen), rows)
                 outgoing[rank] = torch.index_select(own, 0, chosen.to(own.device), out=outbox)
             self.traffic.wire_bytes += outgoing[rank].nbytes
         incoming = dict(zip(plan.receives, inboxes, strict=True))
-        self._channel.exchange(self.step, incoming, outgoing, self.subject)
+        topic = f"{self.subject} piece {piece}" if piece else self.subject
+        return self._channel.start(self.step, incoming, outgoing, topic)
 
     def _buffer(self, name: str, height: int, like: Tensor) -> Tensor:
         shape, key = (height, like.shape[1]), (name, like.dtype)
         if key not in self._buffers or len(self._buffers[key]) < math.prod(shape):
             self._buffers[key] = like.new_empty(math.prod(shape), device=self._channel.device)
         return self._buffers[key][: math.prod(shape)].view(shape)
+
+
+def _weigh_lone(
+    weights: list[float], own: Tensor, inboxes: Sequence[Tensor], out: Tensor
+) -> Tensor:
+    """Our row and those of our neighbours, the first of which it overwrites."""
+    (own_weight, first_weight, *other_weights), (first, *others) = weights, inboxes
+    if other_weights in ([], [first_weight]) and sum(weights) == 1:  # A ring saves a pass.
+        if others:
+            first.lerp_(others[0], 0.5)
+        return torch.lerp(first, own, own_weight, out=out)
+    torch.add(first.mul_(first_weight), own, alpha=own_weight, out=out)
+    for row, weight in zip(others, other_weights, strict=True):
+        out.add_(row, alpha=weight)
+    return out

@@ -21,6 +21,10 @@ class RepeatedRounds(Mixer):
             rows = self.below.mix(turn, rows)
         return rows
 
+    def mix_in_place(self, step: int, rows: Tensor) -> None:
+        for turn in range(step * self._count, (step + 1) * self._count):
+            self.below.mix_in_place(turn, rows)
+
     def disagreement(self, step: int, rows: Tensor) -> Tensor:
         removed = self.below.disagreement(step * self._count, rows)
         for turn in range(step * self._count + 1, (step + 1) * self._count):

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from dlearn.errors import InputError
-from dlearn.tensors import recycled
+from dlearn.tensors import recycled, upload
+
+SAMPLE = 32  # entries of each gradient
 
 
 class Slot(NamedTuple):
@@ -76,6 +78,16 @@ class Layout:
     def gradients(self, out: Tensor | None = None) -> Tensor:
         return self._gather(list(map(_gradient, self._tensors)), out)
 
+    def gradient_sample(self) -> tuple[Tensor, Tensor]:
+        """A few columns of `gradients()`, and the norms of its rows, without that matrix."""
+        samples, norms = [], []
+        for tensor in self._tensors:
+            part = _real(_gradient(tensor)).reshape(self._lines, -1)
+            samples.append(part[:, :: part.shape[1] // SAMPLE + 1].to(self.device, copy=True))
+            norms.append(torch.linalg.vector_norm(part, dim=1, dtype=self.dtype).to(self.device))
+        sample = torch.cat(samples, dim=1).view(self._held, -1).to(self.dtype)
+        return sample, torch.stack(norms, dim=1).view(self._held, -1).norm(dim=1)
+
     def scatter(self, x: Tensor) -> None:
         for tensor, part in self._pairs(x):
             tensor.copy_(part)
@@ -86,9 +98,10 @@ class Layout:
         """Spread one column of values per group over the columns of that group's slots."""
         chosen = [values[self.slots[index].group] for index in self.active]
         if all(value is chosen[0] or value.equal(chosen[0]) for value in chosen):
-            return chosen[0].to(self.device, self.dtype)
-        parts = [value.expand(-1, width) for value, width in zip(chosen, self.widths, strict=True)]
-        return torch.cat(parts, dim=1).to(self.device, self.dtype)
+            return upload(chosen[0], self.device, self.dtype)
+        columns = upload(torch.cat(chosen, dim=1), self.device, self.dtype).split(1, dim=1)
+        parts = [value.expand(-1, width) for value, width in zip(columns, self.widths, strict=True)]
+        return torch.cat(parts, dim=1)
 
     def adopt(
         self, state: dict[Any, Any], active: list[int], widths: list[int], positions: Sequence[str]

@@ -16,6 +16,7 @@ from dlearn.engine.rules.local_diging import Offer
 from dlearn.errors import InputError, check_count, check_number
 from dlearn.optim.adam_moments import AdamMoments
 from dlearn.optim.docstrings import documented
+from dlearn.optim.gradients import Gradients
 from dlearn.optim.layout import Layout
 from dlearn.optim.optimizer import DecentralizedOptimizer
 from dlearn.topology import Topology
@@ -143,11 +144,11 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
         channel.placement.transport.agree({**shared, "overlap": engine.overlap})
         return engine
 
-    def _take_step(self, layout: Layout, g: Tensor, norms: Tensor) -> None:
+    def _take_step(self, layout: Layout, g: Gradients) -> None:
         engine = self._engine
         self._stepper.prepare(self.param_groups, layout)
-        self._stepper.audit.watch_for_clipping(engine, g, norms)
-        layout.scatter(engine.step_locally(layout.parameters(), g))
+        self._stepper.audit.watch_for_clipping(engine, g.rows, g.norms)
+        layout.scatter(engine.step_locally(layout.parameters(), g.rows))
         if self._sending is None:  # Or else the transport is another thread's.
             self._ranks.show_life()
         if engine.round_is_over:
@@ -162,7 +163,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
             x = layout.parameters()
             if self.tracking:
                 g = engine.filled_state(x)["mean_g"]
-                self._stepper.audit.before_mixing(engine, g, g.norm(dim=1))
+                self._stepper.audit.before_mixing(engine, g, g.norm(dim=1).cpu())
             return x
 
         self._catch_up(layout)

@@ -19,6 +19,7 @@ from dlearn.errors import InputError, check_number
 from dlearn.optim import agents, groups, inner_optimizers, likeness, lost_ranks
 from dlearn.optim.agents import Group
 from dlearn.optim.averaging import average_model
+from dlearn.optim.gradients import Gradients
 from dlearn.optim.layout import Layout
 from dlearn.optim.parameter_states import ParameterStates
 from dlearn.optim.state_dict import StateDicts
@@ -314,16 +315,13 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             stepper.warn_of_frozen_gradients(layout)
             if not layout.active:
                 return
-            if has_data and not getattr(self, "found_inf", False):  # GradScaler sets these two.
-                g, norms = stepper.gradients(layout, getattr(self, "grad_scale", None))
-            else:
-                g = layout.gradients().zero_()
-                norms = g.new_zeros(len(g))
+            from_scaler = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
+            g = stepper.gradients(layout, has_data, *from_scaler)
             if has_data:
                 Join.notify_join_context(self)
             self._state_dicts.consolidated = None
             with torch.autocast(layout.device.type, enabled=False):
-                self._take_step(layout, g, norms)
+                self._take_step(layout, g)
             stepper.after_step(self.param_groups)
 
     def _switch(self, mode: str) -> None:
@@ -348,8 +346,8 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     def _make_engine(self, topology: Topology, channel: Channel) -> Engine:
         return Engine(self, topology, channel)
 
-    def _take_step(self, layout: Layout, g: Tensor, norms: Tensor) -> None:
-        self._ranks.step(partial(self._stepper.advance, self.param_groups, layout, g, norms))
+    def _take_step(self, layout: Layout, g: Gradients) -> None:
+        self._ranks.step(partial(self._stepper.advance, self.param_groups, layout, g))
 
     def _together(self, name: str, call: Callable[[], Any]) -> Any:
         return self._ranks.together(name, call)

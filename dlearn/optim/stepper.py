@@ -10,12 +10,14 @@ from torch import Tensor
 
 from dlearn.engine.audit import Audit
 from dlearn.engine.engine import Engine
-from dlearn.errors import InputError
-from dlearn.optim import groups, warm_up
+from dlearn.optim import groups, in_place, warm_up
 from dlearn.optim.agents import Group
+from dlearn.optim.gradients import Gradients
 from dlearn.optim.inner_optimizers import InnerOptimizers
 from dlearn.optim.layout import Layout
 from dlearn.optim.parameter_states import ParameterStates
+from dlearn.optim.shared_lr import SharedLr
+from dlearn.tensors import on_host
 
 
 class Stepper:
@@ -31,7 +33,8 @@ class Stepper:
         self._engine, self._reader, self._local, self._states = engine, reader, local, states
         self._layout: Layout | None = None
         self._options: groups.Options | None = None
-        self.audit = Audit()
+        self.audit, self._shared_lr = Audit(), SharedLr()
+        self._may_work_in_place = local is not None and in_place.suits(engine.algorithm)
         self._warned_of_frozen = False
         self.started_apart = False
 
@@ -108,24 +111,30 @@ class Stepper:
         layout.scatter(x)
         self._local.show_notes(param_groups)
 
-    def gradients(self, layout: Layout, scale: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The finite gradients, divided by `scale`, and the norm of each agent's."""
-        g = layout.gradients()
-        if finished := self._engine.finished_rows():
-            g[finished] = 0
-        if scale is not None:
-            g /= scale.to(g)
-        norms = torch.linalg.vector_norm(g, dim=1)
-        # Large finite values can overflow a norm too.
-        if math.isfinite(norms.max().item()) or g.isfinite().all():
-            return g, norms
+    def gradients(
+        self, layout: Layout, has_data: bool, scale: Tensor | None, overflow: Tensor | None
+    ) -> Gradients:
+        """Finite ones. `scale` and `overflow` are a GradScaler's. It waits once for the device."""
+        engine, is_whole = self._engine, not self._works_in_place(layout)
+        g = Gradients(layout, engine.finished_rows(), scale, not has_data, is_whole)
+        flags = [] if overflow is None else [torch.as_tensor(overflow)]
+        g.norms, *rest = on_host(g.norms, *flags, *self._shared_lr.unread)
+        self._shared_lr.compare(engine, rest[len(flags) :])
+        if flags and rest[0]:
+            g = Gradients(layout, [], None, True, is_whole)
+            g.norms = torch.zeros(len(g.rows), dtype=layout.dtype)
+        if math.isfinite(g.norms.max().item()):
+            return g
+        is_finite = (g.rows if is_whole else g.read()).isfinite().all(dim=1)
+        if is_finite.all():  # Large finite values can overflow a norm too.
+            return g
         placement = self._reader.placement
-        agent = placement.held[int(g.isfinite().all(dim=1).int().argmin())]
+        agent = placement.held[int(is_finite.int().argmin())]
         remedy = "Check that agent's data, or lower lr."
         if placement.transport.size > 1:
             remedy += " Its neighbours are waiting: to skip the batch, call zero_grad() and step()."
         raise FloatingPointError(
-            f"agent {agent} has a non-finite gradient at step {self._engine.steps_taken}; nothing "
+            f"agent {agent} has a non-finite gradient at step {engine.steps_taken}; nothing "
             f"was changed. {remedy}"
         )
 
@@ -139,27 +148,20 @@ class Stepper:
                 stacklevel=4,
             )
 
-    def advance(
-        self, param_groups: Sequence[Group], layout: Layout, g: Tensor, norms: Tensor
-    ) -> None:
+    def advance(self, param_groups: Sequence[Group], layout: Layout, g: Gradients) -> None:
         engine = self._engine
         self.prepare(param_groups, layout)
-        self.audit.before_step(engine, g, norms)
-        if not engine.algorithm.divides_by_max_lr:
-            layout.scatter(engine.advance(layout.parameters(), g))
-            return
-        lrs, step = [float(group["lr"]) for group in param_groups], engine.clock
-        own = torch.tensor(lrs, dtype=torch.float64)
-        neighbours = engine.relay.swap(step, own, "lr")  # They travel beside the step's messages.
-        warm_up.follow_schedule(engine, layout, lrs, self.started_apart)
-        x = engine.advance(layout.parameters(), g)
-        transport = engine.placement.transport
-        for rank, other in neighbours().items():
-            if not other.allclose(own, rtol=1e-9, atol=0):
-                raise InputError(
-                    f"at step {step} {transport.name_of(transport.rank)} has lr {lrs} and "
-                    f"{transport.name_of(rank)} has {other.tolist()}, which would move this "
-                    "algorithm's limit. Step the same scheduler on all ranks, on a metric that "
-                    "they share; or use ATCDIGing."
-                )
-        layout.scatter(x)
+        self.audit.before_step(engine, g.rows, g.norms)
+        if self._local and self._works_in_place(layout):
+            in_place.advance(engine, self._local, layout, g)
+        elif engine.algorithm.divides_by_max_lr:
+            lrs = [float(group["lr"]) for group in param_groups]
+            with self._shared_lr.travelling(engine, lrs):
+                warm_up.follow_schedule(engine, layout, lrs, self.started_apart)
+                x = engine.advance(layout.parameters(), g.rows)
+            layout.scatter(x)
+        else:
+            layout.scatter(engine.advance(layout.parameters(), g.rows))
+
+    def _works_in_place(self, layout: Layout) -> bool:
+        return self._may_work_in_place and sum(layout.widths) >= in_place.MIN_WIDTH

@@ -1,0 +1,7 @@
+from forks import forked_ranks
+from support import ROOT, finish_all
+
+
+def test_real_models():
+    with forked_ranks(4, ROOT / "tests" / "optim" / "model_checks.py") as job:
+        assert finish_all(job).count("passed") == 4
