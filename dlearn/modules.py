@@ -1,6 +1,7 @@
 """Copies of torch modules, their tensors by name, and their nested arguments."""
 
 import copy
+import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass, replace
@@ -9,6 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+STATISTICS = ("running_mean", "running_var")  # Their mean is meaningful however they differ.
+APART = 0.1
 
 
 def named_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -47,8 +51,30 @@ def copy_module(module: nn.Module) -> nn.Module:
 
 
 def filled_copy(template: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
-    """A copy of `template` with these parameters and buffers, sharing no memory with them."""
+    """A copy of `template` with some parameters and buffers replaced. It shares no memory."""
     module = copy_module(template)
     for name, tensor in named_tensors(module).items():
-        tensor.data = values[name].detach().clone()
+        if name in values:
+            tensor.data = values[name].detach().clone()
     return module
+
+
+def learned_buffers(module: nn.Module) -> list[str]:
+    """The names of the real buffers that are saved, but for a normalisation's statistics."""
+    saved = module.state_dict().keys()
+    return [
+        name
+        for name, buffer in module.named_buffers()
+        if name in saved and buffer.is_floating_point() and not name.endswith(STATISTICS)
+    ]
+
+
+def warn_if_apart(name: str, distance: float) -> None:
+    """`distance` is that of the agents' buffers from their mean, over their size."""
+    if distance > APART:
+        warnings.warn(
+            f"dlearn: the agents' buffers {name} differ by {distance:.0%}, since buffers are never "
+            "mixed. If each agent has learned its own, as with a codebook, their mean may be "
+            "useless: make it a parameter, or keep each agent's own model.",
+            stacklevel=2,
+        )

@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from dlearn.errors import InputError, check_count
-from dlearn.modules import copy_module, filled_copy, map_nested, named_tensors
+from dlearn.modules import (
+    copy_module,
+    filled_copy,
+    learned_buffers,
+    map_nested,
+    named_tensors,
+    warn_if_apart,
+)
 from dlearn.transport.placement import Placement
 
 log = logging.getLogger(__name__)
@@ -80,14 +87,25 @@ class AgentStack(nn.Module):
         return self._loop(call, tensors, inputs)
 
     def agent(self, index: int) -> nn.Module:
-        """A copy of one agent's model."""
+        """A copy of the model of agent `index`.
+
+        >>> AgentStack(nn.Linear(3, 2), 4).agent(0).weight.shape
+        torch.Size([2, 3])
+        """
         if not -self.n <= index < self.n:
             raise IndexError(f"there is no agent {index} in a stack of {self.n}")
         return self._reduced(lambda tensor: tensor[index])
 
     def average(self) -> nn.Module:
-        """A model with the agents' mean parameters and buffers; counters take their largest."""
-        return self._reduced(Placement.alone(self.n).average)
+        """A model with the agents' mean parameters and buffers; counters take their largest.
+
+        >>> AgentStack(nn.Linear(3, 2), 4).average().weight.shape
+        torch.Size([2, 3])
+        """
+        placement = Placement.alone(self.n)
+        for name in learned_buffers(self.module):
+            warn_if_apart(name, placement.consensus_error(self.module.get_buffer(name)))
+        return self._reduced(placement.average)
 
     def _mark(self) -> None:
         for parameter in self.parameters():

@@ -33,6 +33,17 @@ def csr_tensor(matrix: sparse.csr_array, like: Tensor) -> Tensor:
         )
 
 
+def local_part(tensor: Tensor) -> Tensor:
+    """Of a DTensor, as FSDP2 makes them, the shard that this process holds."""
+    return tensor.to_local() if hasattr(tensor, "to_local") else tensor
+
+
+def inner_tensors(tensor: Tensor) -> dict[str, Tensor]:
+    """What a wrapper such as a quantised weight is made of, by name. A plain tensor has none."""
+    names = tensor.__tensor_flatten__()[0] if hasattr(tensor, "__tensor_flatten__") else []
+    return {name: part for name in names if isinstance(part := getattr(tensor, name), Tensor)}
+
+
 def wide_sum(rows: Tensor) -> Tensor:
     """The sum of the rows in double precision: on the host, for Apple's MPS, which has none."""
     wide = torch.promote_types(rows.dtype, torch.float64)

@@ -1,54 +1,89 @@
 """One module from the models of all the agents of a job."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from dlearn.errors import InputError
-from dlearn.modules import filled_copy, named_tensors
+from dlearn.modules import filled_copy, learned_buffers, named_tensors, warn_if_apart
+from dlearn.optim.likeness import checksum
 from dlearn.stack import find_stack
+from dlearn.tensors import inner_tensors
 from dlearn.transport.placement import Placement
+
+
+class Variety(NamedTuple):
+    """How one tensor of the model differs between the agents of the job."""
+
+    has_one_form: bool  # shape and dtype
+    has_one_value: bool  # known only for those that no gradient moves
 
 
 def average_model(models: Any, placement: Placement) -> nn.Module:
     """`models` is the module, list or `AgentStack` that this process holds."""
-    held, stack = len(placement.held), find_stack(models)
-    if stack:
-        modules = [stack.module]
-    elif isinstance(models, nn.ModuleList) and (held > 1 or len(models) == 1):
-        modules = list(models)
-    else:  # With one agent here, a longer ModuleList can only be that agent's model.
-        modules = [models] if isinstance(models, nn.Module) else list(models)
+    stack = find_stack(models)
     with placement.transport.together():
+        modules = [stack.module] if stack else _modules(models, len(placement.held))
         count = stack.n if stack else len(modules)
-        if count != held:
-            raise InputError(f"got {count} models for {held} agents")
+        if count != len(placement.held):
+            raise InputError(f"got {count} models for {len(placement.held)} agents")
+        if any(hasattr(parameter, "to_local") for parameter in modules[0].parameters()):
+            raise InputError(
+                "a sharded model cannot be copied: load its full state_dict into a plain model, "
+                "and average that"
+            )
     own = [named_tensors(module) for module in modules]
     placement.transport.agree({"the number of the model's tensors": len(own[0])})
-    uneven = _uneven(own, stacked=stack is not None, placement=placement)
-    stored = modules[0].state_dict().keys()
+    columns = {
+        name: first.unbind() if stack else [tensors[name] for tensors in own]
+        for name, first in own[0].items()
+    }
+    varieties = _varieties(list(columns.values()), placement)
+    stored, learned = modules[0].state_dict().keys(), learned_buffers(modules[0])
 
     means = {}
-    for index, (name, first) in enumerate(own[0].items()):
-        if index not in uneven:
-            rows = first if stack else torch.stack([tensors[name] for tensors in own])
-            means[name] = placement.average(rows)
-        elif name not in stored:  # A cache, such as a table of positions, which grows as needed.
-            means[name] = first[0] if stack else first
-        else:
+    for (name, column), variety in zip(columns.items(), varieties, strict=True):
+        # One that is not stored is a cache, such as a table of positions, which grows as needed.
+        if variety.has_one_value or not (variety.has_one_form or name in stored):
+            if stack:
+                means[name] = column[0]
+        elif not variety.has_one_form:
             raise InputError(
                 f"{name} differs in shape or dtype between the agents, so it has no average. If it "
                 "is a cache, register it with persistent=False."
             )
+        elif inner_tensors(column[0]):
+            raise InputError(
+                f"{name} is quantised or packed, and differs between the agents, so it has no "
+                "average. Load the same weights on all."
+            )
+        else:
+            rows = (own[0][name] if stack else torch.stack(column)).detach()
+            means[name] = placement.average(rows)
+            if name in learned:
+                spread, size = placement.norms((rows - means[name]).float(), rows.float())
+                warn_if_apart(name, spread / size if size else 0.0)
     return filled_copy(modules[0], means)
 
 
-def _uneven(own: list[dict[str, Tensor]], stacked: bool, placement: Placement) -> set[int]:
-    """The positions of the tensors that are not alike on all agents."""
-    forms = [
-        sorted({f"{list(one[name].shape[stacked:])} {one[name].dtype}" for one in own})
-        for name in own[0]
-    ]
-    by_tensor = zip(*placement.transport.gather(forms), strict=True)
-    return {index for index, transport in enumerate(by_tensor) if len(set().union(*transport)) > 1}
+def _modules(models: Any, held: int) -> list[nn.Module]:
+    # With one agent here, a longer ModuleList can only be that agent's model.
+    are_agents = isinstance(models, nn.ModuleList) and (held > 1 or len(models) == 1)
+    modules = [models] if isinstance(models, nn.Module) and not are_agents else list(models)
+    return [one.module if isinstance(one, DistributedDataParallel) else one for one in modules]
+
+
+def _varieties(columns: Sequence[Sequence[Tensor]], placement: Placement) -> list[Variety]:
+    def marks(tensor: Tensor) -> tuple[str, int]:
+        form = f"{list(tensor.shape)} {tensor.dtype}"
+        return form, -1 if tensor.requires_grad else checksum([tensor], None)
+
+    by_rank = placement.transport.gather([sorted(set(map(marks, column))) for column in columns])
+    varieties = []
+    for parts in zip(*by_rank, strict=True):
+        forms, sums = map(set, zip(*(mark for part in parts for mark in part), strict=True))
+        varieties.append(Variety(len(forms) == 1, len(forms) == len(sums) == 1 and sums != {-1}))
+    return varieties

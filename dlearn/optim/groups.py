@@ -16,10 +16,12 @@ from dlearn.optim import agents, likeness
 from dlearn.optim.agents import NAMES, Agents, Group
 from dlearn.optim.layout import Layout, Slot
 from dlearn.stepsize.given import read_steps
+from dlearn.tensors import local_part
 from dlearn.transport.placement import Placement
 
 SHARED_OPTIONS = ("momentum", "weight_decay")
 OWN_KEYS = ("params", "lr", "lr_ratios")
+SHARD = "their shard of the model (process_group= must link the like ranks of all sites)"
 
 
 class GroupReader:
@@ -46,11 +48,12 @@ class GroupReader:
             shared = {name: float(value) for name, value in shared.items()}
         tensors = [group["params"] for group in groups]
         slots = [
-            Slot(index, column, tuple(column[0].shape[self.stacked :]))
+            Slot(index, column, tuple(local_part(column[0]).shape[self.stacked :]))
             for column in zip(*tensors, strict=True)
         ]
         transport.agree(
             {
+                SHARD: sorted({str(_place_in_mesh(slot.tensors[0])) for slot in slots}),
                 "the model's shapes": [list(slot.shape) for slot in slots],
                 "the model's dtypes": [str(slot.tensors[0].dtype) for slot in slots],
                 "which parameters train": [slot.tensors[0].requires_grad for slot in slots],
@@ -91,6 +94,10 @@ class GroupReader:
                 given, steps = group["lr"], read_steps(group["lr"], placement.n)
             own.append(steps[agent].item())
         return own
+
+
+def _place_in_mesh(tensor: Any) -> list[int] | None:
+    return list(tensor.device_mesh.get_coordinate()) if hasattr(tensor, "device_mesh") else None
 
 
 def _check_plain(groups: Sequence[Group]) -> None:

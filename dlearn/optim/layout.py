@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dlearn.errors import InputError
-from dlearn.tensors import recycled, upload
+from dlearn.tensors import local_part, recycled, upload
 
 SAMPLE = 32  # entries of each gradient
 
@@ -63,7 +63,7 @@ class Layout:
         return columns_of(self.active, self.widths)
 
     def has_frozen_gradient(self) -> bool:
-        return any(p.grad is not None and p.grad.to_dense().any() for p in self._frozen)
+        return any(p.grad is not None and _gradient(p).any() for p in self._frozen)
 
     def parameters(self, out: Tensor | None = None) -> Tensor:
         x = self._gather(self._tensors, out)
@@ -160,7 +160,7 @@ def columns_of(active: Sequence[int], widths: Sequence[int]) -> dict[int, slice]
 
 def _check_size(slot: Slot, held: int) -> None:
     allowed = [slot.shape, (held, *slot.shape)] if len(slot.tensors) == 1 else [slot.shape]
-    for tensor in slot.tensors:
+    for tensor in map(local_part, slot.tensors):
         if tensor.shape not in allowed:
             raise InputError(
                 f"a parameter had the shape {slot.shape} when the optimizer was made, and now has "
@@ -169,8 +169,11 @@ def _check_size(slot: Slot, held: int) -> None:
 
 
 def _gradient(parameter: Tensor) -> Tensor:
-    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense()
+    if parameter.grad is None:
+        return torch.zeros_like(local_part(parameter))
+    return local_part(parameter.grad).to_dense()
 
 
 def _real(tensor: Tensor) -> Tensor:
+    tensor = local_part(tensor)
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from dlearn.errors import InputError
 from dlearn.optim.agents import Agents
 from dlearn.optim.layout import Slot
+from dlearn.tensors import inner_tensors, local_part
 from dlearn.transport.placement import Placement
 
 SAMPLE = 256  # entries of each parameter
@@ -44,7 +45,7 @@ def _warn_if_frozen_differ(frozen: Sequence[Sequence[Tensor]], placement: Placem
     if len({one for part in placement.transport.gather(list(own)) for one in part}) > 1:
         warnings.warn(
             "dlearn: the agents' frozen parameters differ, and frozen ones are never mixed. Unless "
-            "that is meant, seed all ranks alike or load the same weights before you start.",
+            "that is meant, build all models from one seed, or load the same weights into each.",
             stacklevel=4,
         )
 
@@ -62,7 +63,8 @@ def _start_apart(slots: Sequence[Slot], placement: Placement) -> bool:
     if has_layers and placement.consensus_error(torch.cat(weights, dim=1)) > 0.5:
         warnings.warn(
             "dlearn: the agents' networks start from unrelated weights, which the first steps will "
-            "average towards zero. Seed all ranks alike, or copy.deepcopy one model.",
+            "average towards zero. Build all from one seed, and then call torch.seed(); or "
+            "copy.deepcopy one model.",
             stacklevel=4,
         )
     return error > 1e-6
@@ -86,15 +88,25 @@ def _warn_if_layers_look_like_agents(params: nn.Module | None, placement: Placem
 def checksum(tensors: Sequence[Tensor], most: int | None = SAMPLE) -> int:
     """Of up to `most` entries of each tensor."""
     total = 0
-    for tensor in tensors:
+    for tensor in (part for whole in tensors for part in _plain_parts(whole)):
         values = _spaced(tensor.detach().reshape(1, -1), most).cpu().contiguous()
         total = zlib.crc32(values.resolve_conj().view(-1).view(torch.uint8).numpy().data, total)
     return total
 
 
+def _plain_parts(tensor: Tensor) -> list[Tensor]:
+    if inner := inner_tensors(tensor):
+        return [part for one in inner.values() for part in _plain_parts(one)]
+    if tensor.layout is not torch.strided:
+        entries = tensor.detach().to_sparse().coalesce()
+        return [entries.indices(), entries.values()]
+    return [tensor] if tensor.numel() else []
+
+
 def _sample(slot: Slot, held: int) -> Tensor:
     lines = held if len(slot.tensors) == 1 else 1
-    parts = [_spaced(tensor.detach().reshape(lines, -1), SAMPLE).cpu() for tensor in slot.tensors]
+    tensors = (local_part(tensor.detach()) for tensor in slot.tensors)
+    parts = [_spaced(tensor.reshape(lines, -1), SAMPLE).cpu() for tensor in tensors]
     return torch.cat(parts).real.double()
 
 

@@ -211,7 +211,16 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         """A new module with the average of all agents' models. Every rank must call it.
 
         Training never mixes buffers. Here real ones are averaged and integer ones take their
-        largest value. `models` is the module, list or `AgentStack` that this process holds.
+        largest value. What is frozen and the same everywhere is not sent.
+
+        Args:
+            models: the module, list or `AgentStack` that this process holds. A wrapper of
+                `DistributedDataParallel` is left off.
+
+        >>> from dlearn import DGD, Topology
+        >>> models = [nn.PReLU(init=slope) for slope in (0.25, 0.75)]
+        >>> DGD(models, Topology.ring(2), lr=0.1).average_model(models).weight.item()
+        0.5
         """
         held = models if isinstance(models, nn.Module) else list(models)
         return self._together(
@@ -312,7 +321,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         stepper = self._stepper
         with torch.inference_mode(False), torch.no_grad():
             layout = self._current_layout()
-            stepper.warn_of_frozen_gradients(layout)
+            stepper.warn_of_habits(layout)
             if not layout.active:
                 return
             from_scaler = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)

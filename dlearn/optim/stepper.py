@@ -19,6 +19,18 @@ from dlearn.optim.parameter_states import ParameterStates
 from dlearn.optim.shared_lr import SharedLr
 from dlearn.tensors import on_host
 
+FROZEN = (
+    "dlearn: a parameter has a gradient, but its requires_grad is off at step(), so it counts as "
+    "frozen and does not move. To train it, leave requires_grad on until after step(); to freeze "
+    "it, set its grad to None."
+)
+SEEDED_NOISE = (
+    "dlearn: Opacus draws its noise and batches from torch's generator, unless it has its own, and "
+    "that has a chosen seed. A site with the same seed, or one that guesses it, can subtract the "
+    "noise. Call torch.seed() after you build the model."
+)
+CHOSEN_SEEDS = 2**36  # Those of torch.seed() have 53 bits or more.
+
 
 class Stepper:
     """Keeps the engine in line with parameters and groups, which a user may change at any time."""
@@ -35,7 +47,7 @@ class Stepper:
         self._options: groups.Options | None = None
         self.audit, self._shared_lr = Audit(), SharedLr()
         self._may_work_in_place = local is not None and in_place.suits(engine.algorithm)
-        self._warned_of_frozen = False
+        self._warned: set[str] = set()
         self.started_apart = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -138,15 +150,14 @@ class Stepper:
             f"was changed. {remedy}"
         )
 
-    def warn_of_frozen_gradients(self, layout: Layout) -> None:
-        if not self._warned_of_frozen and layout.has_frozen_gradient():
-            self._warned_of_frozen = True
-            warnings.warn(
-                "dlearn: a parameter has a gradient, but its requires_grad is off at step(), so it "
-                "counts as frozen and does not move. To train it, leave requires_grad on until "
-                "after step(); to freeze it, set its grad to None.",
-                stacklevel=4,
-            )
+    def warn_of_habits(self, layout: Layout) -> None:
+        if FROZEN not in self._warned and layout.has_frozen_gradient():
+            self._warn(FROZEN)
+        # Opacus leaves this on its parameters. The check is local: a seed must not be compared.
+        if layout.active and hasattr(layout.slots[layout.active[0]].tensors[0], "summed_grad"):
+            is_shared = self._reader.placement.transport.size > 1
+            if is_shared and torch.initial_seed() < CHOSEN_SEEDS:
+                self._warn(SEEDED_NOISE)
 
     def advance(self, param_groups: Sequence[Group], layout: Layout, g: Gradients) -> None:
         engine = self._engine
@@ -162,6 +173,11 @@ class Stepper:
             layout.scatter(x)
         else:
             layout.scatter(engine.advance(layout.parameters(), g.rows))
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=5)
 
     def _works_in_place(self, layout: Layout) -> bool:
         return self._may_work_in_place and sum(layout.widths) >= in_place.MIN_WIDTH
