@@ -1,7 +1,7 @@
 """`on_lost_rank`: an optimizer's calls either need all ranks, or go on with those that are left."""
 
+import logging
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,17 @@ import torch.distributed as dist
 from dlearn.engine.engine import Engine
 from dlearn.errors import InputError
 from dlearn.optim.stepper import Stepper
+from dlearn.topology.network import Network
 from dlearn.transport.channel import Channel
+from dlearn.transport.linked.job import LinkedJob
 from dlearn.transport.placement import Placement
-from dlearn.transport.surviving import SurvivingRanks
-from dlearn.transport.survivors import Regrouped, Survivors
+from dlearn.transport.torch_group import TorchGroup
+
+log = logging.getLogger(__name__)
+
+# In the engine's "progress": the view of the job in which its state was formed. Only states of one
+# view fit together, and one that was started afresh out of turn fits no other.
+VIEW, NO_VIEW = "view", -1
 
 
 def check_setting(on_lost_rank: str, engine: Engine) -> None:
@@ -24,7 +31,7 @@ def check_setting(on_lost_rank: str, engine: Engine) -> None:
     transport.agree({"on_lost_rank": on_lost_rank})
     if on_lost_rank == "raise":
         return
-    if transport.size > 1 and "cpu:gloo" not in dist.get_backend_config(transport.handle):
+    if isinstance(transport, TorchGroup) and "gloo" not in dist.get_backend_config(transport.group):
         raise InputError('on_lost_rank="continue" needs gloo: NCCL cannot outlive a rank')
     needs_balance = engine.algorithm.needs_doubly_stochastic or (
         network.bits and not network.static
@@ -38,9 +45,14 @@ def check_setting(on_lost_rank: str, engine: Engine) -> None:
 
 def policy(on_lost_rank: str, engine: Engine, stepper: Stepper) -> "AllRanks":
     """To be called when the optimizer's set-up is complete."""
-    if on_lost_rank == "continue" and engine.placement.transport.size > 1:
-        return Survival(engine)
-    return AllRanks(engine)
+    transport = engine.placement.transport
+    if on_lost_rank == "raise" or transport.size == 1:
+        return AllRanks(engine)
+    if not isinstance(transport, LinkedJob):
+        from dlearn.transport.sites import linked  # Only now, since it loads gRPC.
+
+        transport = linked(transport)
+    return RanksLeft(engine, stepper, transport)
 
 
 class AllRanks:
@@ -48,6 +60,8 @@ class AllRanks:
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        self._must_compare = False
+        self._clock: int | None = None  # after the latest step
 
     @property
     def lost_agents(self) -> list[int]:
@@ -55,13 +69,14 @@ class AllRanks:
 
     def step(self, advance: Callable[[], None]) -> None:
         """Take a step of the engine. It may be cut short and called again, or skipped."""
-        advance()
+        self._compare_if_loaded()
+        self._step(advance)
+        self._clock = self._engine.clock
 
     def together(self, name: str, call: Callable[[], Any]) -> Any:
         """The result of a call that all ranks make."""
-        # Collective calls would wait for the group's own timeout, so the ranks meet first.
-        self._engine.relay.reduce(0, torch.zeros(1), torch.add, name)
-        return call()
+        self._compare_if_loaded()
+        return self._together(name, call)
 
     def show_life(self) -> None:
         """For work between two steps of the engine, which might be taken for a stall."""
@@ -69,90 +84,180 @@ class AllRanks:
     def need_all(self, feature: str, remedy: str) -> None:
         """Refuse a feature that could not outlive a rank, if the others must."""
 
-    def before_saving(self) -> list[int]:
-        """The agents that the engine's state goes without."""
-        return []
-
     def after_loading(self) -> None:
-        """The engine has taken over a saved state."""
+        """Loading is no collective call, so the ranks compare what they loaded at the next one."""
+        self._must_compare = self._engine.clock != self._clock
+
+    def _step(self, advance: Callable[[], None]) -> None:
+        advance()
+
+    def _together(self, name: str, call: Callable[[], Any]) -> Any:
+        # Collective calls would wait for the group's own timeout, so the ranks meet first.
+        self._engine.relay.reduce(0, torch.zeros(1), torch.add, name)
+        return call()
+
+    def _compare_if_loaded(self) -> None:
+        if not self._must_compare:
+            return
+        engine, name = self._engine, "load_state_dict()"
+
+        def extremes() -> list[int]:
+            own = torch.tensor([engine.clock, engine.state["progress"].get(VIEW, 0)])
+            return engine.relay.reduce(0, torch.cat([own, -own]), torch.maximum, name).tolist()
+
+        latest, last_view, minus_earliest, minus_first_view = self._together(name, extremes)
+        if latest != -minus_earliest:
+            raise InputError(
+                f"the ranks have loaded states of different steps, from {-minus_earliest} to "
+                f"{latest}, which do not fit together. Load those of one step on all"
+            )
+        self._must_compare = False
+        if last_view != -minus_first_view or last_view == NO_VIEW:
+            engine.mixer.restore({})
+            engine.start_afresh()
+        self._settle_view()
+
+    def _settle_view(self) -> None:
+        self._engine.state["progress"].pop(VIEW, None)
 
 
-class Survival(AllRanks):
-    """After a loss all survivors start the algorithm afresh, from the models that they have.
+class RanksLeft(AllRanks):
+    """After a loss or a return, all start the algorithm afresh from the models that they have.
 
-    That is exact for any algorithm, wherever in a step the loss caught each of them.
+    That is exact for any algorithm, wherever in a step the change caught each of them.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._everyone = engine, engine.placement
-        self._survivors = Survivors.of(engine.placement, engine.channel.timeout)
-        self._lost = self._survivors.lost  # those whom the engine has given up
+    def __init__(self, engine: Engine, stepper: Stepper, job: LinkedJob) -> None:
+        super().__init__(engine)
+        self._stepper, self._everyone = stepper, engine.placement
+        self._survivors = job.survivors(engine.channel.timeout)
+        self._taken_over: dict[str, Any] | None = None  # the job's progress, until our first step
         self._connect()
+        self._settle_view()
+        if self._survivors.is_new:
+            self._survivors.come_back(self._catch_up)
 
     @property
     def lost_agents(self) -> list[int]:
-        lost = sorted(self._survivors.lost)
-        return [agent for rank in lost for agent in self._everyone.agents_of(rank)]
+        kept = self._agents_of(self._survivors.transport.members)
+        return np.setdiff1d(np.arange(self._everyone.n), kept).tolist()
 
-    def step(self, advance: Callable[[], None]) -> None:
-        def advance_or_skip() -> None:
-            if self._survivors.is_behind:
-                self._engine.skip_step()
-            else:
-                self.catch_up()
-                advance()
-
-        _retried(advance_or_skip)
-        self._survivors.count_step()
+    def show_life(self) -> None:
+        self._survivors.show_life()
 
     def need_all(self, feature: str, remedy: str) -> None:
         raise InputError(f'{feature} needs all ranks, unlike on_lost_rank="continue". {remedy}.')
 
-    def before_saving(self) -> list[int]:
-        with suppress(ConnectionError):  # Survivors that are cut apart may still save.
-            self.catch_up()
-        return self.lost_agents
+    def after_loading(self) -> None:
+        if self._taken_over is None:
+            super().after_loading()
+            return
+        log.warning(
+            "dlearn: this site has come back, and keeps the job's clock, not the saved one."
+        )
+        self._engine.mixer.restore({})
+        self._take_over(self._taken_over)
 
-    def together(self, name: str, call: Callable[[], Any]) -> Any:
-        """The result of a call that all survivors make."""
+    def _step(self, advance: Callable[[], None]) -> None:
+        engine = self._engine
 
+        def attempt() -> None:
+            self._catch_up()
+            clock, engine.state["progress"][VIEW] = engine.clock, NO_VIEW
+            try:
+                advance()
+            except BaseException:
+                engine.state["progress"]["step"] = clock
+                raise
+            self._settle_view()
+
+        if not self._survivors.step(attempt, self._are_connected):
+            engine.skip_step()
+            engine.state["progress"][VIEW] = NO_VIEW
+        self._taken_over = None
+
+    def _together(self, name: str, call: Callable[[], Any]) -> Any:
         def attempt() -> Any:
-            self.catch_up()
+            self._catch_up()
             return call()
 
-        return _retried(attempt)
+        return self._survivors.together(attempt)
 
-    def catch_up(self) -> None:
-        """Have the engine give up all who are known to be lost."""
-        if self._lost != self._survivors.lost:
-            self._connect()
-            self._engine.start_afresh()
+    def _settle_view(self) -> None:
+        self._engine.state["progress"][VIEW] = self._transport.epoch
+
+    def _catch_up(self) -> None:
+        """Have the engine work in the view that is agreed now."""
+        survivors = self._survivors
+        if self._transport is survivors.transport:
+            return
+        self._connect()
+        self._engine.start_afresh()
+        if self._must_compare:  # Other ranks may have started afresh before they loaded.
+            self._engine.state["progress"][VIEW] = NO_VIEW
+        else:
+            self._settle_view()
+        lost, back = survivors.news()
+        here = self._transport.name_of(self._transport.rank)
+        if lost:
+            names = " and ".join(map(self._everyone.describe, lost))
+            log.warning("dlearn: %s has lost %s, and carries on with the rest.", here, names)
+        for rank in back:
+            log.warning("dlearn: %s is back.", self._transport.name_of(rank))
+        if survivors.newcomers:
+            self._hand_over()
+
+    @torch.no_grad()
+    def _hand_over(self) -> None:
+        """Each newcomer gets a neighbour's parameters, before anyone takes the next step."""
+        engine, survivors, layout = self._engine, self._survivors, self._stepper.layout()
+        here, channel = self._transport.rank, engine.channel
+        offered = self._transport.gather(None if survivors.is_new else engine.state["progress"])
+        for donor, newcomer in survivors.donors():
+            if here == donor:
+                channel.exchange(0, {}, {newcomer: layout.parameters()[:1].cpu()}, "a return")
+            elif here == newcomer:
+                progress = next(filter(None, offered))
+                if progress["active"] != layout.active:
+                    raise InputError("the job trains other parameters than this site: freeze alike")
+                row = torch.empty(1, sum(layout.widths), dtype=layout.dtype)
+                channel.exchange(0, {donor: row}, {}, "a return")
+                layout.scatter(row.expand(len(engine.placement.held), -1))
+                self._take_over(progress)
+                survivors.has_model()
+        survivors.meet()
+
+    def _take_over(self, progress: dict[str, Any]) -> None:
+        self._taken_over = progress
+        self._engine.state["progress"].update(progress)
+        self._engine.start_afresh()
 
     def _connect(self) -> None:
-        engine, everyone, lost = self._engine, self._everyone, self._survivors.lost
-        network = engine.topology.network
-        if lost:
-            kept = np.delete(np.arange(everyone.n), self.lost_agents)
-            try:
-                network = network.among(kept, [engine.topology.nodes[agent] for agent in kept])
-            except InputError as error:
-                raise ConnectionError(
-                    f"without agents {self.lost_agents} the survivors are cut apart, and would not "
-                    f"reach one model: {error}"
-                ) from None
-        counts = np.diff(everyone.bounds)
-        counts[sorted(lost)] = 0
-        transport = SurvivingRanks(everyone.transport, self._survivors)
-        channel = Channel(
-            Placement(transport, counts.tolist()), engine.channel.timeout, engine.channel.number
-        )
-        engine.connect(network, channel)
-        self._lost = lost
-
-
-def _retried(call: Callable[[], Any]) -> Any:
-    while True:
+        engine, transport = self._engine, self._survivors.transport
         try:
-            return call()
-        except Regrouped:
-            continue
+            network = self._network_of(transport.members)
+        except InputError as error:
+            self._survivors.halt(
+                f"without agents {self.lost_agents} the survivors are cut apart, and would not "
+                f"reach one model: {error}"
+            )
+        counts = np.diff(self._everyone.bounds) * np.isin(range(transport.size), transport.members)
+        placement, before = Placement(transport, counts.tolist()), engine.channel
+        engine.connect(network, Channel(placement, before.timeout, before.number))
+        self._transport = transport
+
+    def _are_connected(self, members: list[int]) -> bool:
+        try:
+            self._network_of(members)
+        except InputError:
+            return False
+        return True
+
+    def _network_of(self, members: list[int]) -> Network:
+        topology, kept = self._engine.topology, self._agents_of(members)
+        if len(kept) == topology.n:
+            return topology.network
+        return topology.network.among(kept, [topology.nodes[agent] for agent in kept])
+
+    def _agents_of(self, members: list[int]) -> np.ndarray:
+        return np.concatenate([self._everyone.agents_of(rank) for rank in members])

@@ -1,8 +1,9 @@
 """An optimizer's `state_dict`: what it adds to torch's, for one rank or consolidated for all."""
 
 import copy
+import logging
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,11 +16,22 @@ from dlearn.errors import InputError
 from dlearn.optim.groups import GroupReader
 from dlearn.optim.layout import Slot
 from dlearn.optim.likeness import checksum
+from dlearn.optim.lost_ranks import NO_VIEW, VIEW
 from dlearn.stack import AgentStack
 from dlearn.tensors import from_bytes, to_bytes
 from dlearn.transport import Transport
+from dlearn.transport.placement import Placement
+
+log = logging.getLogger(__name__)
 
 Columns = dict[str, Sequence[Tensor]]  # name -> that tensor of each agent here
+
+
+class Consolidated(NamedTuple):
+    """Both are of one moment, whoever is lost afterwards."""
+
+    state: dict[str, Any]
+    agents: list[int]  # those that were left
 
 
 class StateDicts:
@@ -27,41 +39,55 @@ class StateDicts:
 
     def __init__(self, engine: Engine, reader: GroupReader, local_step: str | None) -> None:
         self._engine, self._reader, self._local_step = engine, reader, local_step
-        self.consolidated: Rows | None = None  # until the state changes
-        self.lost_agents: list[int] = []
+        self.consolidated: Consolidated | None = None  # until the state changes
         self._loading: dict[str, Any] = {}
 
-    def consolidate(self, to: int) -> None:
+    def consolidate(self, to: int) -> bool:
+        """Whether this rank holds the result. The first survivor stands in for a lost `to`."""
         engine, slots = self._engine, self._reader.slots
+        placement, transport = engine.placement, engine.placement.transport
+        if transport.between_sites:
+            raise InputError(
+                "no checkpoint leaves its site, so there is nothing to consolidate: let each site "
+                "save its own state_dict()"
+            )
+        if not placement.agents_of(to):
+            lost, to = to, int(placement.owners(np.array(0)))
+            log.warning("dlearn: rank %d is lost, so rank %d consolidates the state.", lost, to)
         frozen = [str(i) for i, slot in enumerate(slots) if not slot.tensors[0].requires_grad]
-        rows = stored_state.rows_of(engine.state_dict()["state"])
-        transport = engine.placement.transport
-        self.consolidated = _gather(rows, self._columns(), frozen, transport, to)
+        own, shared = stored_state.detach_rows(engine.state_dict(self._identity()))
+        self.consolidated = None
+        if (rows := _gather(own, self._columns(), frozen, transport, to)) is not None:
+            whole = stored_state.attach_rows(rows, shared, range(placement.n))
+            self.consolidated = Consolidated(whole["state"], self._agents_left())
+        return rows is not None
 
     def pack(self, _: Any, saved: dict[str, Any]) -> dict[str, Any]:
         """From torch's `state_dict` to ours, which is a copy."""
-        state = self._engine.state_dict(self._identity())["state"]
-        if self.consolidated is not None:
-            state.update(stored_state.parts_of(self.consolidated))
-            state["header"]["identity"]["agents held"] = [0, self._engine.placement.n - 1]
-        state.update(_by_parameter(saved["state"]))
+        state, agents = self.consolidated or (
+            self._engine.state_dict(self._identity())["state"],
+            self._agents_left(),
+        )
         groups = saved["param_groups"]
-        if self._has_shrunk:  # The state is then one of a job of the survivors alone.
-            kept = np.delete(np.arange(self._reader.placement.n), self.lost_agents)
-            groups = [{**group, "lr_ratios": group["lr_ratios"][kept]} for group in groups]
-        return {**saved, "state": copy.deepcopy(state), "param_groups": groups}
+        if len(agents) < self._reader.placement.n:  # It is then the state of a job of these alone.
+            groups = [{**group, "lr_ratios": group["lr_ratios"][agents]} for group in groups]
+        state = copy.deepcopy({**state, **_by_parameter(saved["state"])})
+        return {**saved, "state": state, "param_groups": groups}
 
     def unpack(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
         """From our `state_dict` to one for torch. Nothing changes yet, as torch may refuse it."""
         state, groups = saved.get("state", {}), saved.get("param_groups", [])
+        placement = self._engine.placement
         if state.get("model"):
-            everyone = {"agents held": [0, self._engine.placement.n - 1]}
+            everyone = {"agents held": [0, placement.n - 1]}
             self._engine.check_saved(state, {**self._identity(), **everyone})
-            state = _own_part(state, self._engine.placement.held)
+            state = _own_part(state, placement.held)
             if len(groups) == len(optimizer.param_groups):  # Ranks may hold more or fewer agents.
                 groups = _renumbered(groups, [len(own["params"]) for own in optimizer.param_groups])
+        elif VIEW in state.get("progress", {}):
+            state = _for_other_survivors(state, placement)
         self._engine.check_saved(state, self._identity())
-        if self._has_shrunk:
+        if any(len(group["lr_ratios"]) != self._reader.placement.n for group in groups):
             pairs = zip(groups, optimizer.param_groups, strict=False)
             groups = [{**group, "lr_ratios": own["lr_ratios"]} for group, own in pairs]
         own = copy.deepcopy(state)
@@ -73,9 +99,10 @@ class StateDicts:
         _put_back(state.pop("model", {}), self._columns())
         self._engine.load_state_dict({"state": state})
 
-    @property
-    def _has_shrunk(self) -> bool:
-        return self._engine.placement.n < self._reader.placement.n
+    def _agents_left(self) -> list[int]:
+        everyone, now = self._reader.placement, self._engine.placement
+        ranks = filter(now.agents_of, range(now.transport.size))
+        return [agent for rank in ranks for agent in everyone.agents_of(rank)]
 
     def _columns(self) -> Columns:
         reader = self._reader
@@ -122,6 +149,20 @@ def _own_part(state: dict[str, Any], held: range) -> dict[str, Any]:
     rows, shared = stored_state.detach_rows({"state": state})
     own = stored_state.cut(rows, slice(held.start, held.stop))
     return stored_state.attach_rows(own, shared, held)["state"]
+
+
+def _for_other_survivors(state: dict[str, Any], placement: Placement) -> dict[str, Any]:
+    """Round a loss, each rank's file has the agents that it knew of. All then start afresh."""
+    header, held = state["header"], placement.held
+    first, last = header["identity"]["agents held"]
+    if header["identity"]["number of agents"] == placement.n or last - first + 1 != len(held):
+        return state
+    place = {"number of agents": placement.n, "agents held": [held.start, held.stop - 1]}
+    return {
+        **state,
+        "header": {**header, "identity": {**header["identity"], **place}},
+        "progress": {**state["progress"], VIEW: NO_VIEW},
+    }
 
 
 @torch.no_grad()

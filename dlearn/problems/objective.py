@@ -1,7 +1,6 @@
 """Objective: what the solver and `lr="auto"` may ask of a convex problem."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -11,6 +10,7 @@ from dlearn.problems.lasso import minimise_with_l1
 from dlearn.problems.newton.descent import Outcome, descend
 from dlearn.problems.newton.share import Share
 from dlearn.problems.optimum import Operator, minimise
+from dlearn.transport.interface import collective_property
 from dlearn.transport.placement import Placement
 
 
@@ -135,17 +135,17 @@ class Objective(ABC):
         """The mean over all agents of `per_agent`, when each of them is given w."""
         return self.placement.mean(per_agent(self.everywhere(w)))
 
-    @cached_property
+    @collective_property
     def _safe_step(self) -> float:
         return 1 / (self.placement.mean(self.L).item() or 1)
 
-    @cached_property
+    @collective_property
     def _descent(self) -> Outcome:
         share = self.share()
         assert share is not None
         return descend(share, self.placement.transport)
 
-    @cached_property
+    @collective_property
     def _optimum(self) -> Tensor | None:
         share = self.share() if self.rows and not self.l1 else None
         if share and share.has_hessian:

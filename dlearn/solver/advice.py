@@ -103,7 +103,7 @@ class SlowRunNotice:
 
     def __init__(self, run: ConvexRun | Newton, tol: float) -> None:
         self._run, self._began = run, time.monotonic()
-        is_due = tol > 0 and run.objective.placement.transport.rank == 0
+        is_due = tol > 0 and run.objective.placement.transport.is_main
         self._remedy = faster_method(run) if is_due else None
 
     def check(self) -> None:

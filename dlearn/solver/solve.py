@@ -154,7 +154,7 @@ def solve(
 
     status, transport = run.status or "max_steps", problem.placement.transport
     message = advice(run, status, lr, tol)
-    if message and transport.rank == 0:
+    if message and transport.is_main:
         log.warning("%s", message)
     return Result(
         x=run.answer().clone(),

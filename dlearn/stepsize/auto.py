@@ -166,7 +166,7 @@ class AutoSteps:
             self.momentum.start_again(step)
         self._caution *= BACK_OFF
         self.steps = self.steps * BACK_OFF
-        if self._placement.transport.rank == 0:
+        if self._placement.transport.is_main:
             log.warning(
                 "lr=auto backed off at step %d, since the run was not settling. It goes on from "
                 "its last sound point, with steps of up to %.3g.",

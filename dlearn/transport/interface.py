@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ REFUSED = "it refused its input or could not go on, and says why on its own cons
 
 Messages = dict[int, Tensor]  # contiguous, by the rank at the other end
 Reduction = Literal["sum", "max"]
+Value = TypeVar("Value")
 
 
 class Label(NamedTuple):
@@ -97,6 +98,11 @@ class Transport(ABC):
     def handle(self) -> Any:
         """What a user would write after `process_group=` to get this transport."""
         return self
+
+    @property
+    def is_main(self) -> bool:
+        """Whether this process reports and writes files: rank 0 of a cluster, or any site."""
+        return self.rank == 0 or self.between_sites
 
     def name_of(self, rank: int) -> str:
         return f"rank {rank}"
@@ -207,6 +213,22 @@ class Alone(Transport):
 
     def gather(self, value: Any) -> list[Any]:
         return [value]
+
+
+class collective_property(Generic[Value]):
+    """A `cached_property` that may wait for other ranks, even for threads of this process.
+
+    Python 3.11's own holds one lock for all instances meanwhile.
+    """
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+
+    def __get__(self, owner: Any, kind: type | None = None) -> Value:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        setattr(owner, self._compute.__name__, value := self._compute(owner))
+        return value
 
 
 def check_version(own_name: str, name: str, version: object) -> None:

@@ -35,6 +35,7 @@ Processes = dist.ProcessGroup | Transport | None  # what `process_group=` takes
 LONG_BYTES = 2**20
 SHORT_BYTES = 4096  # Payloads up to this long are gathered in one call.
 GRACE_SECONDS = 3.0  # for the ranks to sign in after a fault
+STORE_TAG, ENTRY_BYTES = 2**30, 4096  # The tags of labels are smaller.
 VERSION_KEY = "the version of dlearn"
 
 _IN_USE: WeakValueDictionary[tuple[Any, bool], TorchGroup] = WeakValueDictionary()
@@ -66,6 +67,44 @@ class Transfer(NamedTuple):
     is_send: bool
     rows: Tensor
     tag: int
+
+
+class _StoreOfTwo(dist.Store):
+    """Passes keys over the pair's own connection, as the job's store may have ended with rank 0."""
+
+    def __init__(self, group: Any, peer: int, timeout: timedelta) -> None:
+        super().__init__()
+        self._group, self._peer, self._timeout = group, peer, timeout
+        self._entries: dict[str, bytes] = {}
+        self._sending: list[Any] = []
+
+    def set(self, key: str, value: Any) -> None:
+        self._entries[key] = bytes(value)
+        entry = json.dumps([key, self._entries[key].hex()]).encode().ljust(ENTRY_BYTES)
+        self._sending.append(self._group.send([as_tensor(entry)], self._peer, STORE_TAG))
+
+    def get(self, key: str) -> bytes:
+        while key not in self._entries:
+            entry = torch.empty(ENTRY_BYTES, dtype=torch.uint8)
+            self._group.recv([entry], self._peer, STORE_TAG).wait(self._timeout)
+            name, value = json.loads(entry.numpy().tobytes())
+            self._entries[name] = bytes.fromhex(value)
+        return self._entries[key]
+
+    def wait(self, keys: list[str], *timeout: Any) -> None:
+        for key in keys:
+            self.get(key)
+
+    def check(self, keys: list[str]) -> bool:
+        self.wait(keys)
+        return True
+
+
+def _pair(group: dist.ProcessGroup, peer: int, seconds: float) -> tuple[Any, dist.Store]:
+    """A gloo group of this rank and `peer`, who must make the same call; and its store."""
+    timeout = timedelta(seconds=seconds)
+    store = _StoreOfTwo(group, peer, timeout)
+    return dist.ProcessGroupGloo(store, int(group.rank() > peer), 2, timeout), store
 
 
 class TorchGroup(Transport):
@@ -153,12 +192,6 @@ class TorchGroup(Transport):
                 self._send(payloads[rank], rank)
             return payloads[0]
 
-    def pair(self, peer: int, name: str, timeout: float) -> Any:
-        """A gloo group of this rank and `peer` alone, who must make the same call."""
-        low, high = sorted((self.rank, peer))
-        store = dist.PrefixStore(f"dlearn/{name}/{low}-{high}", self.group.get_group_store())
-        return dist.ProcessGroupGloo(store, int(self.rank == high), 2, timedelta(seconds=timeout))
-
     def _transfer_as_batch(self, transfers: list[Transfer], label: Label) -> None:
         """NCCL needs one batch. A timeout would make the CPU poll, so its watchdog sees to that."""
         operations = [
@@ -185,13 +218,12 @@ class TorchGroup(Transport):
             # In order, so that none waits in vain.
             for rank in sorted({one.rank for one in transfers if self._takes_second_way(one)}):
                 if (label.channel, rank) not in ways:
-                    name = f"way/{label.channel}"
-                    ways[label.channel, rank] = self.pair(rank, name, label.timeout)
+                    ways[label.channel, rank] = _pair(self.group, rank, label.timeout)
             for transfer in transfers:  # Posted singly, a fault names its peer.
                 group: Any = self.group
                 rank = peer = transfer.rank
                 if self._takes_second_way(transfer):
-                    group = ways[label.channel, rank]
+                    group, _ = ways[label.channel, rank]
                     peer = 1 - group.rank()
                 post = group.send if transfer.is_send else group.recv
                 pending.append((rank, post([transfer.rows], peer, transfer.tag)))

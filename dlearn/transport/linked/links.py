@@ -1,0 +1,63 @@
+"""Links: frames of bytes to each neighbour, in order, and each exactly once."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+MAX_FRAME = 2**19  # bytes, and a header's worth more
+Bytes = bytes | memoryview
+
+
+class Link(ABC):
+    """To one process of a neighbour. If that site starts again, it gets a new link."""
+
+    peer: int
+    hung_up = False  # The other end closed it, as the system does for a process that has ended.
+
+    @abstractmethod
+    def send(self, *parts: Bytes) -> None:
+        """Queue a copy of these parts as one frame. It never waits."""
+
+    @abstractmethod
+    def release(self, size: int) -> None:
+        """A frame of this size has been used up. The link delivers only so much ahead of that."""
+
+
+class Arrived(NamedTuple):
+    link: Link
+    frame: Bytes
+
+
+class Restarted(NamedTuple):
+    link: Link  # the new one
+
+
+class Closed(NamedTuple):
+    link: Link  # for good
+
+
+class Mismatch(NamedTuple):
+    reason: str  # why a neighbour cannot be of this job
+
+
+Event = Arrived | Restarted | Closed | Mismatch
+
+
+class Links(ABC):
+    """All the I/O of one process, its clock included."""
+
+    first: dict[int, Link]  # by neighbour: the links that it starts with
+
+    @abstractmethod
+    def events(self, patience: float) -> list[Event]:
+        """All that has happened, after waiting up to `patience` seconds for anything to."""
+
+    @abstractmethod
+    def now(self) -> float: ...
+
+    @abstractmethod
+    def close(self, flush: list[Link], patience: float) -> None:
+        """Hang up, once these links have delivered what they hold or `patience` has run out."""
+
+    def trouble(self, peer: int) -> str | None:
+        """Why there is no connection to this neighbour, if that is known."""
+        return None
