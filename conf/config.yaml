@@ -37,6 +37,8 @@ max_grad_norm: null  # clips each agent's tracker
 schedule: constant  # linear and cosine fall to 0
 schedule_steps: null  # when the schedule reaches 0; by default at `steps`
 
+sites: null  # a roster, for a job between organisations: see docs/sites.md
+site: null  # this site's name in it
 guarded: false  # true refuses data below data.min_rows or data.min_count, as sites= does
 resume: null  # an earlier run's folder
 agents_changed: false  # true resumes though named agents have left or joined

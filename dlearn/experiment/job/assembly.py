@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import networkx as nx
 import torch
 
 from dlearn.data import Dataset, load
@@ -47,12 +48,15 @@ class Setup:
         return replace(self, config=config, trainer=trainer)
 
 
-def set_up(config: Config, transport: Transport, device: torch.device) -> Setup:
+def set_up(
+    config: Config, transport: Transport, device: torch.device, graph: nx.Graph | None = None
+) -> Setup:
+    """A `graph` takes the place of the one that the settings name."""
     name = config["problem"]["name"]
     if name not in (*PROBLEMS, "auto", "mlp", "cnn", "custom"):
         raise InputError(f"there is no problem named {name!r}: see --help")
     with transport.together():
-        plan = TopologyPlan(config["topology"])
+        plan = TopologyPlan(config["topology"], graph)
     data = load(
         config["data"],
         config["partition"],

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from dlearn.errors import InputError
 from dlearn.experiment.folder import checkpoint
 from dlearn.experiment.folder.recorder import Recorder
+from dlearn.experiment.folder.site_checkpoint import SiteCheckpoints
 from dlearn.experiment.job import handover
 from dlearn.experiment.job.assembly import Setup
 from dlearn.experiment.trainers.interface import Metrics
@@ -32,12 +33,16 @@ class Loop:
         self.agent_changes: list[dict[str, Any]] = []  # who left and who joined, and when
         self.agents_changed = False  # since the checkpoint
         self._saved_step: int | None = None
+        self._own = SiteCheckpoints(setup.transport) if setup.transport.between_sites else None
 
-    def resume(self, folder: Path) -> None:
-        setup, trainer = self._setup, self._trainer
-        loaded = checkpoint.load(
-            folder, partial(self._fit, folder), setup.data.held, setup.transport
-        )
+    def resume(self, folder: Path | None) -> None:
+        """Go on from `folder`, if there is one."""
+        setup, trainer, loaded = self._setup, self._trainer, None
+        fit = partial(self._fit, folder or Path())
+        if self._own:  # Even with no folder, since another site may have been given one.
+            loaded = self._own.load(folder, fit)
+        elif folder:
+            loaded = checkpoint.load(folder, fit, setup.data.held, setup.transport)
         if loaded is None:
             return
         rows, shared = loaded
@@ -58,7 +63,7 @@ class Loop:
             raise InputError(f"this run has taken its {trainer.step} steps: raise steps")
 
     def run(self, folder: Path, recorder: Recorder | None) -> str:
-        """Train until the run ends, and return its status. Only rank 0 has a `recorder`."""
+        """Train until the run ends, and return its status. Only a main rank has a `recorder`."""
         trainer, every = self._trainer, self._setup.config["checkpoint_every"]
         bar = tqdm(
             total=trainer.steps,
@@ -108,7 +113,7 @@ class Loop:
         if is_handover and setup.config["agents_changed"]:
             return handover.hand_over(content, folder, setup.data)
         name, hint = changed[0], ""
-        if is_handover and setup.data.agent_names:
+        if is_handover and setup.data.agent_names and not self._own:
             hint = " If a site has left or joined, add agents_changed=true."
         raise InputError(
             f"{folder / checkpoint.LATEST} does not match this run: its {name} was {saved[name]}, "
@@ -148,7 +153,10 @@ class Loop:
             "agent_names": setup.data.agent_names,
             "agent_changes": self.agent_changes,
         }
-        checkpoint.save(folder, rows, shared, setup.transport)
+        if self._own:
+            self._own.save(folder, rows, shared)
+        else:
+            checkpoint.save(folder, rows, shared, setup.transport)
         self._saved_step = trainer.step
 
 

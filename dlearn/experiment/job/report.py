@@ -23,6 +23,8 @@ def opening(setup: Setup, loop: Loop) -> str:
     steps = f"step {low:.3g}" if low == high else f"steps from {low:.3g} to {high:.3g}"
     split = "as given" if data.agent_names else setup.config["partition"]["name"]
     processes = f" in {setup.transport.size} processes" if setup.transport.size > 1 else ""
+    if setup.transport.between_sites:
+        processes = f", one at each site (this is {setup.config['site']})"
     local_step = " with AdamW" if setup.config["optimizer"] == "adamw" else ""
     lines = {
         "Data": f"{setup.config['data']['name']}, {train:,} training and {test:,} test rows, "

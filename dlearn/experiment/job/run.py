@@ -2,7 +2,8 @@
 
 import logging
 import os
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from dlearn.experiment.settings import config as settings
 from dlearn.experiment.settings import targets
 from dlearn.experiment.settings.config import CONF, Config
 from dlearn.solver.advice import slow_graph
+from dlearn.transport import Transport
 
 log = logging.getLogger(__name__)
 
@@ -43,20 +45,38 @@ def run_job(config: Config, typed: list[str], target: Path, by_default: bool) ->
         device = processes.pick_device(config["device"])
     # Only now are a resumed run's own device and timeout known.
     transport = processes.working_group(everyone, device, config["timeout"])
-    rivals = _rivals(config)
+    rivals, graph = _rivals(config), None
+    with ExitStack() as stack:
+        if config["sites"] is not None:
+            from dlearn.experiment.job import sites  # Only now, since it loads gRPC.
 
-    destination = earlier if by_default else target
-    setup = set_up(config, transport, device)
+            transport = own = stack.enter_context(sites.connect(config, typed, everyone))
+            transport.agree(sites.common_settings(config))
+            graph = own.graph
+        setup = set_up(config, transport, device, graph)
+        return _train_all(setup, rivals, device, earlier if by_default else target, target, earlier)
+
+
+def _train_all(
+    setup: Setup,
+    rivals: dict[str, Config],
+    device: torch.device,
+    destination: Path | None,
+    target: Path,
+    earlier: Path | None,
+) -> int:
+    transport = setup.transport
     code, run_folder = _train(setup, destination, target, earlier)
     for name, rival in rivals.items():
         place = run_folder / name
-        status = transport.gather(location.status(place) if transport.rank == 0 else None)[0]
-        if code <= 128 and status != "diverged":
+        statuses = transport.gather(location.status(place) if transport.is_main else None)
+        status = statuses[transport.rank if transport.is_main else 0]
+        if code <= 128 and "diverged" not in statuses:
             log.info("")
             setup = setup.with_settings(rival, device)
             outcome, _ = _train(setup, place, target, place if status else None)
             code = max(code, outcome)
-    if rivals and transport.rank == 0:
+    if rivals and transport.is_main:
         runs = compare.read_runs([run_folder])
         log.info("\n%s", compare.write_comparison(runs, run_folder))
     return code
@@ -97,35 +117,48 @@ def _rivals(config: Config) -> dict[str, Config]:
 def _train(
     setup: Setup, destination: Path | None, parent: Path, earlier: Path | None
 ) -> tuple[int, Path]:
-    """Only rank 0 touches the disk. Without a `destination` it makes one in `parent`."""
+    """Only a main rank touches the disk. Without a `destination` it makes one in `parent`."""
     transport, loop, recorder = setup.transport, Loop(setup), None
-    if earlier:
-        loop.resume(earlier)
+    loop.resume(earlier)
     log.info("%s", report.opening(setup, loop))
     hint = slow_graph(setup.topology)
-    if hint and transport.rank == 0:
+    if hint and transport.is_main:
         log.warning("%s", hint)
     with ExitStack() as stack:
         run_folder = parent
         with transport.together():
-            if transport.rank == 0:
+            if transport.is_main:
                 run_folder = (destination or location.new_folder(parent)).resolve()
                 stack.enter_context(location.claimed(run_folder, earlier))
                 log.info("Writing  %s", report.shown(run_folder))
                 recorder = _open(setup, loop, run_folder)
+        stack.enter_context(_advice_on_lost_sites(transport, run_folder))
         status = loop.run(run_folder, recorder)
         summary = report.summarise(setup, loop, status)
         model = None if status == "diverged" else setup.trainer.export()
         with transport.together():
-            if transport.rank == 0:
+            if transport.is_main:
                 _close(setup, loop, run_folder, summary, model)
     log.info("%s", report.closing(summary, run_folder, setup.config["lr_redraw"]))
-    if transport.rank == 0:
+    if transport.is_main:
         if status == "interrupted":
             log.warning("Saved. Continue with resume=%s", report.shown(run_folder))
         elif verdict := setup.trainer.verdict(status):
             log.warning("%s", verdict)
     return 128 + loop.signal if status == "interrupted" else int(status == "diverged"), run_folder
+
+
+@contextmanager
+def _advice_on_lost_sites(transport: Transport, run_folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except ConnectionError as error:
+        if not transport.between_sites:
+            raise
+        raise ConnectionError(
+            f"{error}\nTo go on, each site resumes its own folder: here, "
+            f"resume={report.shown(run_folder)}"
+        ) from error
 
 
 def _open(setup: Setup, loop: Loop, run_folder: Path) -> Recorder:

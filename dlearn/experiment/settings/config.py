@@ -25,6 +25,7 @@ PLACES = (
     "data.download",
     "topology.path",
     "topology.graphs",
+    "sites",
     "device",
 )
 CHANGEABLE = (
@@ -60,6 +61,8 @@ LATER_SETTINGS: Config = {
     "max_grad_norm": None,
     "agents_changed": False,
     "guarded": False,
+    "sites": None,
+    "site": None,
 }
 LATER_IN_GROUPS = {
     "data": {
@@ -118,6 +121,12 @@ def checked(config: Config) -> Config:
     ):
         if config[group].get(key) is not None:
             config[group][key] = _absolute(config[group][key])
+    if config["sites"] is not None:
+        config["sites"] = _absolute(str(config["sites"]))
+    if config["site"] is not None:
+        config["site"] = str(config["site"])
+    if (config["sites"] is None) != (config["site"] is None) and config["resume"] is None:
+        raise InputError("sites=FILE and site=NAME go together: the roster, and this site in it")
     graphs = config["topology"].get("graphs")
     if isinstance(graphs, list):
         config["topology"]["graphs"] = [
@@ -136,7 +145,7 @@ def typed_keys(overrides: list[str]) -> list[str]:
         if written == f"~{key}" and not is_open:
             raise InputError(f"{key} cannot be removed")
         if written == f"+{key}" and not (
-            is_open or key.startswith(("problem.", "data.reference."))
+            is_open or key.startswith(("problem.", "data.reference.", "data.missing_values."))
         ):
             raise InputError(f"there is no setting {key} for these choices: see --help")
     return keys
@@ -160,13 +169,12 @@ def resumed(stored: Config, given: Config, typed: list[str]) -> Config:
     """The stored settings, with the changeable ones that the command line names replaced."""
     config, before, after = copy.deepcopy(stored), flatten(stored), flatten(given)
     changeable: tuple[str, ...] = CHANGEABLE
-    if given[
-        "agents_changed"
-    ]:  # The data says how many there are, and a list of steps must follow.
+    if given["agents_changed"]:  # The data says how many there are, and the steps must follow.
         changeable, config["agents"] = (*changeable, "agents", "lr"), given["agents"]
     if "experiment" in typed:
         typed = [*typed, *(key for key in after if key not in CHANGEABLE)]
-    for key in typed:
+    by_column = tuple(f"{key}." for key in typed if key.startswith("data."))
+    for key in [*typed, *(key for key in after if key.startswith(by_column))]:
         if key in ("topology", "data", "partition", "problem", "algorithm"):
             key += "._target_" if key == "algorithm" else ".name"
         if key not in after or after[key] == before.get(key):

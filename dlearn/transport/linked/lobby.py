@@ -45,7 +45,9 @@ class Lobby:
                 raise InputError(self._mismatch)
             waited, names = links.now() - began, ", ".join(map(self._described, missing))
             if waited > timeout:
-                raise ConnectionError(f"waited {timeout:g} s in vain for {names}")
+                raise ConnectionError(
+                    f"waited {timeout:g} s in vain for {names}. A larger timeout waits longer"
+                )
             if waited >= FIRST_NOTICE and (names != said or waited >= notice_at):
                 log.warning("Waiting for %s.", names)
                 notice_at, said = waited + LATER_NOTICES, names
