@@ -1,4 +1,7 @@
-"""Draws the figures of docs/paper.md and the README, and prints their tables."""
+"""Draws the figures of the paper's methods for the docs, and prints their tables.
+
+python benchmarks/paper_figures.py [lost_messages ...]
+"""
 
 import logging
 import shutil
@@ -81,6 +84,16 @@ def failing_links() -> None:
     curves("failing_links", "ATC-DIGing on a ring whose links fail at random", results)
 
 
+def lost_messages() -> None:
+    results = {
+        f"{share:.0%} of messages lost": solve(
+            gaussian(20, 10), RING.with_message_loss(share), tol=1e-13
+        )
+        for share in (0.0, 0.3, 0.6)
+    }
+    curves("lost_messages", "ATC-DIGing with lr=auto, on a ring that loses messages", results)
+
+
 def stable_range() -> None:
     problem = gaussian(3)
 
@@ -151,5 +164,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     logging.disable(logging.WARNING)  # The searches diverge on purpose.
     FIGURES.mkdir(exist_ok=True)
-    for part in (unequal_steps, failing_links, stable_range, best_steps, the_papers_experiment):
-        part()
+    parts = [unequal_steps, failing_links, lost_messages, stable_range, best_steps]
+    for part in [*parts, the_papers_experiment]:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

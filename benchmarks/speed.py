@@ -1,6 +1,6 @@
 """Time per step, side by side with tvopt, a batched NumPy loop and torch.optim.Adam.
 
-python benchmarks/speed.py [solve] [cores] [varying] [shards] [optimizer]
+python benchmarks/speed.py [solve] [cores] [varying] [shards] [kernel] [optimizer]
 
 Needs the `benchmark` extra.
 """
@@ -10,6 +10,7 @@ import sys
 import timeit
 from collections.abc import Callable
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -173,6 +174,19 @@ def unequal_shards() -> None:
     print(f"One agent of 100 holds 99% of the rows: {skewed / even:.2f} × the time of equal shards")
 
 
+def private_kernel() -> None:
+    def without(run: Callable[[], object]) -> None:
+        with patch("dlearn.mixing.product.csr_matvecs", None):
+            run()
+
+    print("| ridge, 20 features | time without SciPy's private kernel / with it |")
+    for agents in (12, 64, 200, 1000):
+        problem = make_problem("ridge", *make_data("ridge", agents, 20, 20))
+        run = partial(solver(problem, Topology.ring(agents)), 500)
+        fast, plain = race(run, partial(without, run))
+        print(f"| {agents} agents | {plain / fast:.2f} |")
+
+
 def against_adam() -> None:
     def repeat(optimizer: torch.optim.Optimizer) -> None:
         for _ in range(50):
@@ -195,6 +209,7 @@ PARTS = {
     "cores": second_core,
     "varying": varying_graphs,
     "shards": unequal_shards,
+    "kernel": private_kernel,
     "optimizer": against_adam,
 }
 

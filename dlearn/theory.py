@@ -18,7 +18,12 @@ __all__ = ["Complexity", "Guarantee", "complexity", "guarantee"]
 
 @dataclass(frozen=True)
 class Guarantee:
-    """The main theorem, applied to one problem, graph and set of steps."""
+    """The main theorem, applied to one problem, graph and set of steps.
+
+    >>> verdict = guarantee(L=[1, 1], mu=[1, 1], delta=0, lr=0.6)
+    >>> verdict.holds, verdict.reason
+    (False, 'the largest step, 0.6, is too large: the theorem needs it below 0.5')
+    """
 
     holds: bool
     max_step: float  # The largest step must be below this; 0 if no step is small enough.
@@ -29,20 +34,31 @@ class Guarantee:
 
 
 class Complexity(NamedTuple):
-    """Orders of the number of steps: constant factors are left out."""
+    """Orders of the number of steps: constant factors are left out.
+
+    >>> orders = complexity(L=[100, 100], mu=[1, 1], delta=0.1, epsilon=1e-8)
+    >>> round(orders.diging / orders.atc_diging)
+    17
+    """
 
     diging: float
     atc_diging: float
 
 
 def guarantee(L: Any, mu: Any, delta: float, lr: Any) -> Guarantee:
-    """Evaluate the main theorem. `L` and `mu` have a value per agent; `lr` may be one number.
+    """Evaluate the main theorem, for a static, undirected graph.
 
     With h = 2√3·κ̄·(1 − 1/κ_D) and c = 10·L·δ·√(n·κ̄), it requires
 
         max α < min{(1 − δ)(1 − δ − 2h) / c, 1 / (2L̄)}
 
-    and then gives the rate max{√(h² + c·max α) + δ + h, √(1 − max α·μ̄/3)}.
+    and then gives the rate max{√(h² + c·max α) + δ + h, √(1 − max α·μ̄/3)}. The paper's "σ" is
+    read as δ, so the range is non-empty exactly when 1 − δ > 2h.
+
+    Args:
+        L, mu: each agent's largest and smallest curvature, as a problem's attributes give them.
+        delta: the topology's.
+        lr: one step size, or one per agent.
 
     >>> guarantee(L=[1, 1], mu=[1, 1], delta=0, lr=0.3).max_step
     0.5
@@ -85,10 +101,17 @@ def guarantee(L: Any, mu: Any, delta: float, lr: Any) -> Guarantee:
 
 
 def complexity(L: Any, mu: Any, delta: float, epsilon: float) -> Complexity:
-    """The last appendix's estimates of the steps to accuracy `epsilon`, for equal step sizes.
+    """The last appendix's estimates of the number of steps, for equal step sizes.
 
     DIGing:      √n·κ̄^1.5 / (1 − δ)² · ln(1/ε)
     ATC-DIGing:  max{(δ²·√n·κ̄^1.5 + 1) / (1 − δ)², κ̄} · ln(1/ε)
+
+    Args:
+        L, mu, delta: as for `guarantee`.
+        epsilon: the accuracy to reach.
+
+    >>> round(complexity(L=[100, 100], mu=[1, 1], delta=0, epsilon=1e-8).atc_diging)
+    1842
     """
     L, _, kappa_bar = _curvatures(L, mu)
     delta = check_number("delta", delta, below=1)

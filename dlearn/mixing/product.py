@@ -11,9 +11,13 @@ from torch import Tensor
 
 from dlearn.tensors import csr_tensor, recycled
 
-try:  # SciPy's kernel, without the checks that cost more than a small product does
+# SciPy's private kernel, without the checks that cost more than a small product does:
+# `benchmarks/speed.py kernel` shows what it buys. If it has gone or changed, torch does the work.
+try:
     from scipy.sparse._sparsetools import csr_matvecs
-except ImportError:
+
+    csr_matvecs(1, 1, 1, np.array([0, 1]), np.array([0]), np.ones(1), np.ones(1), np.zeros(1))
+except (ImportError, TypeError, ValueError):
     csr_matvecs = None
 
 Product = Callable[[Tensor], Tensor]

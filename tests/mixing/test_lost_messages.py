@@ -140,6 +140,13 @@ def test_auto_converges_without_backing_off(graph, faults):
     assert_near(run.x, [OPTIMUM] * N, 1e-10)
 
 
+@pytest.mark.parametrize("graph", ["ring", "star", "grid", "complete"])
+def test_auto_converges_even_if_every_message_has_the_longest_delay(graph, monkeypatch):
+    monkeypatch.setattr(Faults, "lateness", lambda faults, count, _: np.full(count, faults.delay))
+    result = solve(PROBLEM, getattr(Topology, graph)(N).with_delays(2), tol=1e-12, steps=4000)
+    assert_near(result.x, [OPTIMUM] * N, 1e-10)
+
+
 @pytest.mark.parametrize("algorithm", [DIGing, PushDIGing, FastATCDIGing])
 def test_the_other_trackers_stay_exact(algorithm):
     result = solve(PROBLEM, faulty(Topology.grid(N)), algorithm=algorithm, tol=1e-12, steps=3000)
