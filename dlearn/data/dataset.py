@@ -55,7 +55,15 @@ class Census:
 
 @dataclass
 class Dataset:
-    """This rank's standardised rows, agent after agent, and facts about the whole job."""
+    """This rank's standardised rows, agent after agent, and facts about the whole job.
+
+    >>> from dlearn.data import load
+    >>> from dlearn.transport import Alone
+    >>> settings = {"name": "breast_cancer"}, {"name": "sorted"}
+    >>> data = load(*settings, agents=2, task=None, seed=0, transport=Alone())
+    >>> data.classes, [len(own) for own in data.features.split(data.sizes)]
+    (['malignant', 'benign'], [228, 227])
+    """
 
     features: Tensor | SparseRows
     targets: Tensor  # float64, or int64 indices into `classes`

@@ -34,10 +34,19 @@ def load(
 ) -> Dataset:
     """Read, split and standardise the data. Every rank of the job must call this.
 
-    `agents=None` takes the number that the data or `nodes` has, or else 12. `task=None` infers
-    it from the target. `nodes` are a graph's labels, with which named agents are lined up.
-    If `guarded`, as it always is between sites, a site that is too small refuses to share anything,
-    the others learn no cause of its errors, and a file for each rank makes one agent for each.
+    Args:
+        data, partition: the command's settings of those names.
+        agents: None takes the number that the data or `nodes` has, or else 12.
+        task: "regression" or "classification"; None infers it from the target.
+        seed: for the test rows and the split.
+        transport: the processes that load together.
+        nodes: a graph's labels, with which named agents are lined up.
+        guarded: a site that is too small refuses to share anything, the others learn no cause of
+            its errors, and a file for each rank is one agent. It always holds between sites.
+
+    >>> digits = {"name": "digits", "test_fraction": 0}
+    >>> load(digits, {"name": "iid"}, agents=3, task=None, seed=0, transport=Alone()).sizes
+    [599, 599, 599]
     """
     guarded = guarded or transport.between_sites
     if guarded:

@@ -57,10 +57,17 @@ class Schema:
 
 @dataclass
 class Preprocessing:
-    """The schema, and what is taken from and then divides each feature or image channel.
+    """How features are standardised. `Preprocessing.load(run_folder)` gives that of a run.
 
-    These are the training rows' mean and standard deviation, and the mean is also what an imputed
-    cell takes. Features that are kept as they are have 0 and 1, and their true mean in `fill`.
+    Args:
+        schema: what the features and the target mean.
+        mean, scale: taken from, and then dividing, each feature or image channel. They are the
+            training rows' mean and deviation, or 0 and 1 for features that are kept as they are.
+        fill: what an imputed cell takes, if that is not `mean`.
+
+    >>> ages = Preprocessing(Schema([Column("age")]), torch.tensor([50.0]), torch.tensor([10.0]))
+    >>> ages.standardise(np.array([[70.0], [np.nan]])).tolist()
+    [[2.0], [0.0]]
     """
 
     schema: Schema

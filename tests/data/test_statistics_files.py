@@ -62,6 +62,16 @@ def test_a_file_that_is_cut_short_is_refused(path, form):
         read_table(path, Options())
 
 
+@pytest.mark.parametrize("form", ["sas transport 5", "sas transport 8", "spss"])
+def test_infinity_is_a_bad_cell_and_a_file_without_rows_is_called_that(path, form):
+    frame = pd.DataFrame({"x": [1, np.inf, -np.inf, 1e70]})
+    WRITERS[form](frame, str(path))
+    np.testing.assert_equal(read_table(path, Options()).numbers("x"), [1, np.nan, np.nan, 1e70])
+    WRITERS[form](frame[:0], str(path))
+    with pytest.raises(InputError, match="no rows of data"):
+        read_table(path, Options())
+
+
 @pytest.mark.parametrize("rows", [1, 9, 10, 11])
 @pytest.mark.parametrize("town", ["", "Bern and around it"])
 def test_padding_neither_adds_nor_hides_rows(path, rows, town):

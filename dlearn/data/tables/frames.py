@@ -99,8 +99,9 @@ def _read_transport(content: bytes, encoding: str | None) -> pd.DataFrame:
         # pandas takes blank cells near the end for padding, and would lose the last rows.
         filled = len(content.rstrip(b" ")) - reader.record_start
         reader.nobs = -(-filled // reader.record_length)
-        frame = reader.read()
-    return frame.replace(16.0**-65, 0.0)  # which is how pandas decodes 0
+        frame = reader.read() if reader.nobs > 0 else pd.DataFrame()
+    largest = np.nextafter(16.0**63, 0)  # stands for infinity, and pandas decodes 0 as 16^-65
+    return frame.replace([16.0**-65, largest, -largest], [0.0, np.inf, -np.inf])
 
 
 def _to_table(
