@@ -102,6 +102,19 @@ def test_more_header_rows_are_no_data(read, caplog, body):
     assert "part of the header" in caplog.text
 
 
+def test_a_row_that_was_passed_over_leaves_no_trace(read, caplog):
+    read("p,q,y\n%,km,\n" + MEASURES)
+    assert "percentages" not in caplog.text
+    with pytest.raises(InputError, match="'r' is empty everywhere"):
+        read("p,q,y,r\nyears,km,,kg\n" + MEASURES)
+
+
+def test_marked_words_do_not_make_a_column_text(read):
+    rows = "".join(f"{i if i % 3 == 2 else 'unknown'},{'ab'[i % 2]}\n" for i in range(12))
+    data = read("x,y\n" + rows, missing="impute", missing_values="unknown")
+    assert (data.feature_names, data.imputed) == (["x"], 8)
+
+
 def test_a_tick_box_repeats_its_second_header(read):
     rows = "p,q,y,colour\nResponse,Response,Response,Red\n" + ANSWERS.replace("\n", ",Red\n", 4)
     assert read(rows, missing="impute").classes == ["e", "f"]
@@ -109,6 +122,8 @@ def test_a_tick_box_repeats_its_second_header(read):
 
 def test_an_unusual_first_row_is_data(read):
     assert len(read("p,q,y\nrare,odd,e\n" + ANSWERS).targets) == 13
+    assert len(read("p,q,y\n<1,78+,1\n" + MEASURES, missing="impute").targets) == 13
+    assert read("p,q,y\n<1,78+,\n" + MEASURES, missing="drop").dropped == 1
     assert len(read("p,q,y\nrare,odd,new\n" + ANSWERS, header=1).targets) == 13
 
 

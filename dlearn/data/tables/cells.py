@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -41,6 +40,8 @@ class Cells:
         self.numbers = self.numbers[rows]
         if self.codes is not None:
             self.codes = self.codes[rows]
+            left = set(np.unique(self.codes).tolist())  # A row of units may have held a % or a $.
+            self.texts = [text if code in left else "" for code, text in enumerate(self.texts)]
 
     def blank(self, marks: Collection[str], decimal: str) -> None:
         """Empty the cells that hold one of the marks, as text or as a number."""
@@ -67,7 +68,6 @@ class Cells:
         blank = np.array([*(text == "" for text in self.texts), True])
         return np.isnan(self.numbers) & blank[self.codes]
 
-    @cached_property
     def tally(self) -> tuple[int, int]:
         """How many cells are numbers, and how many are words."""
         numbers, words = int(np.isfinite(self.numbers).sum()), 0
@@ -113,6 +113,5 @@ class Cells:
 class Categories(Cells):
     """A column that its file declares to hold labels, even if they are spelt as numbers."""
 
-    @cached_property
     def tally(self) -> tuple[int, int]:
         return 0, len(self.numbers)

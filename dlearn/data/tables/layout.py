@@ -166,12 +166,12 @@ def _repeats_of_header(path: Path, header: list[str], cells: list[Cells], start:
 def _continues_header(cells: list[Cells], row: int, used: np.ndarray) -> bool:
     """Whether a row has only words that never come again, over numbers or over few categories."""
     words = [(c, c.show(row)) for c in cells if c.show(row).casefold() not in PLACEHOLDERS]
-    if any(column.codes is None or is_number(word) for column, word in words):
+    if any(column.codes is None or is_number(word.strip("<>≤≥=+")) for column, word in words):
         return False
     rows, misfits = int(used.sum()) - 1, 0
     for column, _ in words:
         assert column.codes is not None
-        numbers, others = column.tally
+        numbers, others = column.tally()
         if (times := np.count_nonzero(column.codes == column.codes[row])) > 1:
             if times < others:
                 return False

@@ -177,7 +177,7 @@ def _find_text_columns(
     """For the ordinary features and then the target, whether words outnumber numbers."""
     numbered = set(roles.numbered)
     names = [name for name in [*roles.features, roles.target] if name not in numbered]
-    own = np.sum([[table[name].tally for name in names] for table in tables], axis=0)
+    own = np.sum([[table[name].tally() for name in names] for table in tables], axis=0)
     [tallies] = peers.share(numbers_and_words=own.tolist())
     is_text = {}
     for name, (numbers, words) in zip(names, np.sum(tallies, axis=0).tolist(), strict=True):
