@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from dlearn.problems.lanczos import extremes, probe
 from dlearn.problems.newton.share import Share, Sums
 from dlearn.problems.objective import Objective, Operator
 from dlearn.transport import Processes, transport_of
+from dlearn.transport.interface import collective_property
 from dlearn.transport.placement import Placement
 
 PRODUCTS = 12  # for one look at the Hessians
@@ -67,7 +67,7 @@ class Custom(Objective):
             self._check_start()
         self.check(self.zeros())
 
-    @cached_property
+    @collective_property
     def L(self) -> Tensor:
         """There is no global bound, so this one holds where the run starts and first heads."""
         start = self.zeros()

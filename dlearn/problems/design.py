@@ -36,7 +36,11 @@ class Design(ABC):
 
     @abstractmethod
     def moments(self) -> Tensor:
-        """[3, columns]: each column's sum, its sum of squares, and how many entries it stores."""
+        """[2, columns]: each column's sum, and its sum of squares."""
+
+    @abstractmethod
+    def magnitudes(self) -> Tensor:
+        """[2, columns]: how many entries are not zero, and the sum of their sizes' logarithms."""
 
     @abstractmethod
     def centred(self, centre: Tensor) -> Design:
@@ -63,9 +67,15 @@ class DenseDesign(Design):
         return total
 
     def moments(self) -> Tensor:
-        matrix = self._matrix
-        squares = torch.linalg.vector_norm(matrix, dim=0).square()
-        return torch.stack([matrix.sum(0), squares, matrix.count_nonzero(0).to(matrix)])
+        squares = torch.linalg.vector_norm(self._matrix, dim=0).square()
+        return torch.stack([self._matrix.sum(0), squares])
+
+    def magnitudes(self) -> Tensor:
+        total = self._matrix.new_zeros(2, self._matrix.shape[1])
+        for part in self._matrix.split(max(GRAM_CHUNK // self._matrix.shape[1], 1)):
+            total[0] += part.count_nonzero(0)
+            total[1] += part.abs().log_().nan_to_num_(neginf=0).sum(0)
+        return total
 
     def centred(self, centre: Tensor) -> DenseDesign:
         matrix = (self._matrix - centre).mul_(self.real.T)
@@ -104,16 +114,15 @@ class SparseDesign(Design):
         return self._tensor(square)
 
     def moments(self) -> Tensor:
-        values, shift, rows = self._values, self._shift, self._values.shape[0]
+        entries, shift, rows = self._values.data, self._shift, self._values.shape[0]
+        sums, squares = self._column_sums(entries), self._column_sums(entries**2)
+        moments = [sums - rows * shift, squares - shift * (2 * sums - rows * shift)]
+        return self._with_intercept(moments, [rows, rows])
 
-        def column_sums(entries: np.ndarray) -> np.ndarray:
-            matrix = sparse.csr_array((entries, values.indices, values.indptr), values.shape)
-            return matrix.T @ np.ones(rows)
-
-        sums, squares, stored = map(column_sums, (values.data, values.data**2, values.data != 0))
-        moments = [sums - rows * shift, squares - shift * (2 * sums - rows * shift), stored]
-        padding = [(0, 0), (0, int(self._intercept))]
-        return self._tensor(np.pad(moments, padding, constant_values=rows))
+    def magnitudes(self) -> Tensor:
+        sizes = np.abs(self._values.data)
+        sums = [self._column_sums(sizes > 0), self._column_sums(np.log(sizes + (sizes == 0)))]
+        return self._with_intercept(sums, [self._values.shape[0], 0])
 
     def centred(self, centre: Tensor) -> SparseDesign:
         """Outright, since a large shift would cancel the digits of a product."""
@@ -127,6 +136,14 @@ class SparseDesign(Design):
     @cached_property
     def _by_column(self) -> sparse.csr_array:
         return self._transposed.tocsr()
+
+    def _column_sums(self, entries: np.ndarray) -> np.ndarray:
+        values = self._values
+        matrix = sparse.csr_array((entries, values.indices, values.indptr), values.shape)
+        return matrix.T @ np.ones(values.shape[0])
+
+    def _with_intercept(self, sums: list[np.ndarray], its_own: list[int]) -> Tensor:
+        return self._tensor(np.c_[sums, its_own] if self._intercept else np.array(sums))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.targets.device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 # On a unit diagonal, an eigenvalue below this share of the largest is a blurred zero.
 ALIASED = 1e-13
 MEMORY, MAX_REMEMBERED = 30, 2**25  # pairs, and numbers in all of them
+# A column has another unit if its entries are this many times the usual ones, and are not few.
+OTHER_UNIT, FEW_ENTRIES = 4, 30
 
 
 @dataclass
@@ -75,7 +78,7 @@ def split_directions(hessian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def far_centre(moments: Tensor, deviations: float) -> Tensor:
     """The mean of each column that lies this far from zero; else 0, as for the intercept's."""
-    mean, square = moments[:2]
+    mean, square = moments
     centre = mean.where(mean**2 > deviations**2 * (square - mean**2), 0)
     centre[-1] = 0
     return centre
@@ -90,19 +93,22 @@ def without_constants(hessian: Tensor, moments: Tensor, centre: Tensor | None) -
     return hessian * varies * varies[:, None]
 
 
-def column_scale(moments: Tensor) -> Tensor:
-    """For L-BFGS: one over each column's unit, as far as the columns' units evidently differ.
+def column_scale(squares: Tensor, counts: Tensor, logs: Tensor, penalty: Tensor) -> Tensor:
+    """For L-BFGS: one over each column's unit, where that is evidently not the usual one.
 
-    A word's column is small because it is rare, and evening that out takes several times the sums.
-    So a column counts as large or small only as far as its stored entries and its whole agree.
+    `squares` are means over all rows; `logs` are sums of ln|x| over the `counts` that are not zero.
+    Words differ in frequency and come in bursts, and evening that out takes many times the sums.
+    So a column is rescaled only as far as its whole and its typical entry agree.
     """
-    _, square, stored = moments
-    used = square > 0
+    used = (squares > 0) & (counts > 0)
     if not used.any():
-        return torch.ones_like(square)
-    sizes = [size / size[used].median() for size in (square, square / stored.where(stored > 0, 1))]
-    unit = torch.stack([*sizes, torch.ones_like(square)]).median(0).values
-    return unit.where(used, 1).rsqrt()
+        return torch.ones_like(squares)
+    usual, typical = squares[used].median(), logs / counts.clamp(min=1)
+    by_entries = typical - typical[used].median()
+    is_evident = used & (by_entries.abs() * counts / (counts + FEW_ENTRIES) > math.log(OTHER_UNIT))
+    guesses = [squares / usual, (2 * by_entries).exp(), torch.ones_like(squares)]
+    unit_squared = torch.stack(guesses).median(0).values.where(is_evident, 1)
+    return ((usual + penalty) / (usual * unit_squared + penalty)).sqrt()
 
 
 def _unit_scale(hessian: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dlearn.problems.design import Design
+from dlearn.problems.newton.curvature import column_scale
 from dlearn.problems.newton.share import MAX_HESSIAN, Share, Sums
 from dlearn.problems.optimum import Operator
 
@@ -57,9 +58,9 @@ class LinearShare(Share):
     def opening(self) -> Sums:
         """The Hessian and the guess are taken where each row's score suits its target."""
         sums = self.at(self.start, torch.zeros_like(self.start), False, 0.0)
-        moments = _total([design.moments() for design in self.designs]) / self.rows
+        sums["moments"] = _total([design.moments() for design in self.designs])[None] / self.rows
         if not self.has_hessian:
-            return {**sums, "moments": moments[None]}
+            return {**sums, "magnitudes": _total([one.magnitudes() for one in self.designs])[None]}
         hessians, guesses = [], []
         for design in self.designs:
             scores = self.loss.suited_scores(design.targets)
@@ -69,7 +70,6 @@ class LinearShare(Share):
             guesses.append(design.pull(bend(scores) - slopes))
         return {
             **sums,
-            "moments": moments[None, :2],
             "hessian": self._with_penalty(_total(hessians)),
             "guess": _total(guesses).flatten() / self.rows,
         }
@@ -88,6 +88,11 @@ class LinearShare(Share):
             sums["movement"] = _total([move.square_().sum() for move in moves])
         return sums
 
+    def scale(self, opening: Sums) -> Tensor:
+        counts, logs = opening["magnitudes"][0]
+        squares = opening["moments"][0, 1]
+        return column_scale(squares, counts, logs, self.penalty).repeat(self.outputs)
+
     def information(self, w: Tensor) -> Sums:
         """Sums over the rows, without the penalty: all that a covariance at w needs."""
         parts = []
@@ -97,7 +102,7 @@ class LinearShare(Share):
             slopes = self.loss.slopes(scores.clone(), targets) * design.real
             parts.append(
                 {
-                    "moments": design.moments()[None, :2],
+                    "moments": design.moments()[None],
                     "gradient": design.pull(slopes).flatten(),
                     "hessian": self._gram(design, bend),
                     "first_hessian": self._gram(design, self.loss.bend(suited, targets)),

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from dlearn.problems.newton.curvature import (
     InverseHessian,
-    column_scale,
     far_centre,
     split_directions,
     without_constants,
@@ -75,7 +74,7 @@ class Search:
         x, loss, gradient = share.start, sums["loss"].item(), sums["gradient"]
         if not _finite(sums):
             return None, Order(x, loss, 1.0, "diverged")
-        moments = sums["moments"][0] if share.rows else torch.ones_like(x).expand(3, -1)
+        moments = sums["moments"][0] if share.rows else torch.ones_like(x).expand(2, -1)
         if share.intercept and centre is None:
             centre_now = far_centre(moments, FAR if share.has_hessian else 2)
             if centre_now.any():
@@ -86,7 +85,7 @@ class Search:
                 basis = split_directions(without_constants(hessian, moments, centre))[0]
             inverse = InverseHessian.of(hessian, basis)
         else:
-            scale = column_scale(moments).repeat(share.outputs)
+            scale = share.scale(sums)
             norm = (gradient * scale).norm().item() or 1
             # The first step's tangent ends at a loss of zero, if that is known to be the least.
             inverse = InverseHessian(scale * (abs(loss) if share.rows else norm) ** 0.5 / norm)

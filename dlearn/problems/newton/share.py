@@ -7,7 +7,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-# "loss", "gradient" and "hessian" add up to those of the pooled objective.
+# "loss", "gradient" and "hessian" add up to those of the pooled objective. Whatever has two
+# dimensions is symmetric.
 Sums = dict[str, Tensor]
 
 MAX_HESSIAN = 2000  # parameters: a message of 16 MB
@@ -37,6 +38,10 @@ class Share(ABC):
 
         Where a loss is straight, `softness` is the share of its secant's curvature that it gets.
         """
+
+    def scale(self, opening: Sums) -> Tensor:
+        """For L-BFGS: what brings the parameters to one size, from the job's `opening` sums."""
+        return torch.ones_like(self.start)
 
     def centred(self, centre: Tensor) -> Share:
         """The same, for features less `centre`, where the intercepts make up for it."""
