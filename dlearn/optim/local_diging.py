@@ -89,7 +89,8 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
 
         Args:
             last: also wait for the result, and leave the parameters at the answer, without the
-                momentum's lead. Call it before you use or store the model.
+                momentum's lead. Call it before you use or store the model. An agent that has not
+                stepped in this round starts from the last round's answer, even after an edit.
 
         >>> from dlearn import LocalDIGing, Topology
         >>> x = [torch.tensor(start, requires_grad=True) for start in (0.0, 4.0)]
@@ -228,6 +229,8 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
                 f"{self._engine.clock}, in {self.steps_taken} steps. Give each rank steps in "
                 "proportion to its local_steps, or loop until optimizer.exchanges reaches a number."
             )
-            said = str(error).replace(KEEP_IN_STEP, advice)
-            error.args = (said.replace("at step ", "at exchange "),)
+            said = str(error).replace(KEEP_IN_STEP, "").replace("at step ", "at exchange ")
+            if not self.lost_agents:  # A rank that has fewer to make looks like one that died.
+                said = f"{said.rstrip('. ')}. {advice}"
+            error.args = (said,)
             raise
