@@ -9,6 +9,7 @@ constant step. The clock stops while they test. `tune` finds the steps in METHOD
 that need the fewest batches. `draw` shows the races that have been run.
 """
 
+import gc
 import itertools
 import json
 import math
@@ -172,4 +173,6 @@ if __name__ == "__main__":
     else:
         dist.init_process_group("gloo")
         {"tune": tune, "race": race}[sys.argv[2]](*sys.argv[3:])
+        gc.collect()  # A DDP that outlives its group aborts the process.
+        dist.barrier()
         dist.destroy_process_group()
