@@ -31,7 +31,10 @@ METHODS = [
     ("ATCDIGing", 0.4, {"optimizer_class": torch.optim.SGD, "momentum": 0.1}),
     ("NIDS", 0.5, {}),
     ("FastATCDIGing", 0.5, {"momentum": 0.1}),
+    ("LocalDIGing", 0.3, {"outer_momentum": 0.1}),
+    ("LocalDIGing", 0.3, {"outer_momentum": 0.1, "overlap": 1}),
 ]
+LOCAL_STEPS = [2, 3, 1, 2, 3]  # For LocalDIGing, a step of a schedule is a round of these.
 
 
 class Schedule:
@@ -94,6 +97,8 @@ class Schedule:
     def build(self, x, topology, transport, **more):
         name, lr, options = self.method
         topology = topology.compressed(self.bits) if self.bits else topology
+        if name == "LocalDIGing":
+            more["local_steps"] = LOCAL_STEPS[: topology.n]
         return getattr(dlearn, name)(x, topology, lr, process_group=transport, **options, **more)
 
     def strike(self, step):
@@ -105,10 +110,9 @@ class Schedule:
         self.strike(-1)
         topology = Topology(self.graph)
         optimizer = self.build([x], topology, transport, on_lost_rank="continue", timeout=TIMEOUT)
-        for step in range(optimizer.steps_taken, 1000):
+        for step in range(clock(optimizer), 1000):
             self.strike(step)
-            x.grad = x.detach() - TARGETS[rank]
-            optimizer.step()
+            advance(optimizer, x, TARGETS[rank])
             if step in self.saves:
                 self.files[step][rank] = x.detach().clone(), optimizer.state_dict()
             holds_all = False
@@ -185,8 +189,7 @@ class Schedule:
             x.data.copy_(files[transport.rank][0])
             optimizer.load_state_dict(files[transport.rank][1])
             for _ in range(25):
-                x.grad = x.detach() - TARGETS[agents[transport.rank]]
-                optimizer.step()
+                advance(optimizer, x, TARGETS[agents[transport.rank]])
             return x.item()
 
         outcomes = MemoryJob(len(agents), self.seed).run(program)
@@ -201,6 +204,18 @@ class Schedule:
 
 def start():
     return torch.zeros(1, dtype=torch.float64, requires_grad=True)
+
+
+def clock(optimizer):
+    return getattr(optimizer, "exchanges", optimizer.steps_taken)
+
+
+def advance(optimizer, x, target):
+    before = clock(optimizer)
+    while clock(optimizer) == before:
+        x.grad = x.detach() - target
+        optimizer.step()
+    optimizer.prepared_engine()  # This waits for the background, so that a seed decides all.
 
 
 def optimum(ranks):

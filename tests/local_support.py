@@ -42,7 +42,9 @@ class Agents:
 
     def train_until(self, exchanges):
         while self.optimizer.exchanges < exchanges:
-            self.train(1)
+            self.train(1 if self.optimizer.local_steps else 3)
+            if not self.optimizer.local_steps:
+                self.optimizer.exchange()
         return self.x
 
     def answer(self):

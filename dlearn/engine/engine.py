@@ -150,6 +150,14 @@ class Engine:
         self.state.update(algorithm={}, audit={}, dormant=kept)
         self.mixer.write_off()
 
+    def progress_to_hand_over(self) -> dict[str, Any]:
+        return self.state["progress"]
+
+    def take_over_progress(self, progress: dict[str, Any]) -> None:
+        """For a site that comes back, with what another one has handed over."""
+        self.state["progress"].update(progress)
+        self.start_afresh()
+
     def snapshot(self) -> Rows:
         """A copy of everything that the next step reads."""
         return stored_state.copied(stored_state.rows_of(self._whole_state()))

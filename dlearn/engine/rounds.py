@@ -16,6 +16,9 @@ from dlearn.mixing.quantizer import BLOCK
 
 Counts = int | Sequence[int] | Tensor | None
 LATE = "late_"  # marks the changes of an exchange that wait in the algorithm's state
+# In this round, an agent's steps and the calls of step(). In all, those calls, the ones whose
+# exchange is complete, and the rounds that have ended.
+COUNTERS = ("taken", "calls", "steps", "exchanged", "ended")
 
 
 class Moments(Protocol):
@@ -170,14 +173,14 @@ class RoundEngine(Engine):
 
     def end_round(self) -> None:
         rows = len(self._held)
-        self._round.update(taken=[0] * rows, calls=[0] * rows, clock=[self.clock + 1] * rows)
+        self._round.update(taken=[0] * rows, calls=[0] * rows, ended=[self.clock + 1] * rows)
 
     def receive(self, offer: Offer, mixed: State) -> None:
         """Count the exchange, and keep its changes for `catch_up`."""
         state = self.state["algorithm"]
         changes = self.algorithm.changes(offer, mixed, state)
         state.update({LATE + name: rows for name, rows in changes.items()})
-        self.state["progress"]["step"] += 1
+        self._count_exchange()
 
     def catch_up(self, x: Tensor) -> Tensor:
         """Add the changes that wait, if there are any."""
@@ -186,7 +189,7 @@ class RoundEngine(Engine):
         if not late:
             return x
         changes = {name.removeprefix(LATE): rows for name, rows in late.items()}
-        x = self.algorithm.add_changes(x, changes, state)
+        x = self.algorithm.add_changes(x, changes, self.filled_state(x))
         if self.overlap:  # Ranks that are saved together need the same entries, wherever each is.
             state.update({name: rows.zero_() for name, rows in late.items()})
         return x
@@ -201,20 +204,34 @@ class RoundEngine(Engine):
     # Lost ranks.
 
     def skip_step(self) -> None:
-        self.end_round()
-        super().skip_step()
+        if max(self._round["ended"]) <= self.clock:  # With overlap it has ended already.
+            self.end_round()
+        self._count_exchange()
 
     def start_afresh(self) -> None:
         """The corrections go back to zero. The round's gradients stay, and give new ones."""
-        counted, state = self._round, self.state["algorithm"]
-        missed = self.clock - max(counted["clock"])
+        state = self.state["algorithm"]
         kept = {name: state[name] for name in ("answer", "mean_g", "mean_m") if name in state}
         super().start_afresh()
-        if missed:  # This rank was away, and has taken over another's model and clock.
-            counted["steps"] = [steps + missed * self.length for steps in counted["steps"]]
-            counted["clock"] = [self.clock] * len(self._held)
-        else:
-            self.state["algorithm"].update(kept)
+        self.state["algorithm"].update(kept)
+
+    def progress_to_hand_over(self) -> dict[str, Any]:
+        pace = [max(self._round["exchanged"]), self.length]
+        return {**super().progress_to_hand_over(), "pace": pace}
+
+    def take_over_progress(self, progress: dict[str, Any]) -> None:
+        """It begins the round that the others are ending, and counts their steps at its pace."""
+        progress = dict(progress)
+        steps, length = progress.pop("pace")
+        if length and self.length:
+            steps = steps * self.length // length
+        self.state.update(algorithm={}, round={})
+        self._round.update({name: [steps] * len(self._held) for name in ("steps", "exchanged")})
+        super().take_over_progress(progress)
+
+    def _count_exchange(self) -> None:
+        self.state["progress"]["step"] += 1
+        self._round["exchanged"] = [self.steps_taken - self.calls] * len(self._held)
 
     @property
     def _own_counts(self) -> list[int]:
@@ -224,7 +241,5 @@ class RoundEngine(Engine):
     def _round(self) -> dict[str, list[int]]:
         counted = self.state["round"]
         if not counted:
-            counted.update(
-                {name: [0] * len(self._held) for name in ("taken", "calls", "steps", "clock")}
-            )
+            counted.update({name: [0] * len(self._held) for name in COUNTERS})
         return counted

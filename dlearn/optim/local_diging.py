@@ -1,5 +1,6 @@
 """`LocalDIGing`: when a rank exchanges, and how it does so in the background."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -34,8 +35,9 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
     overlap: send in the background, and add the result this many steps later.
     """
 
+    state: defaultdict[Any, Any]
     _engine: RoundEngine
-    _sending: tuple[Offer, Future[State]] | None = None
+    _sending: tuple[Offer, Future[State | None]] | None = None
 
     def __init__(
         self,
@@ -55,11 +57,6 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
         self.outer_momentum = check_number("outer_momentum", outer_momentum, below=1)
         self.tracking = tracking
         self._schedule = read_counts(local_steps, topology.n), check_count("overlap", overlap, 0)
-        if overlap and options.get("on_lost_rank") == "continue":
-            raise InputError(
-                'overlap cannot work with on_lost_rank="continue": after a loss the survivors '
-                "start an exchange again, from models that must stand still meanwhile"
-            )
         super().__init__(params, topology, lr, **options)
         if self._inner_optimizers and issubclass(options["optimizer_class"], torch.optim.Adam):
             self._engine.moments = AdamMoments(self._inner_optimizers)
@@ -74,7 +71,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
         self._engine.counts = read_counts(local_steps, self.topology.n)
 
     @property
-    def steps_taken(self) -> int:  # type: ignore[override]
+    def steps_taken(self) -> int:
         """This rank's calls of `step()`. A site that comes back also counts those it missed."""
         self._engine.state = self.state
         return self._engine.steps_taken
@@ -150,7 +147,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
         self._stepper.prepare(self.param_groups, layout)
         self._stepper.audit.watch_for_clipping(engine, g.rows, g.norms)
         layout.scatter(engine.step_locally(layout.parameters(), g.rows))
-        if self._sending is None:  # Or else the transport is another thread's.
+        if self._sending is None or self._sending[1].done():  # Or else that thread shows it.
             self._ranks.show_life()
         if engine.round_is_over:
             self._end_round(layout)
@@ -159,29 +156,29 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
 
     def _end_round(self, layout: Layout) -> None:
         engine = self._engine
-
-        def audited_parameters() -> Tensor:
-            x = layout.parameters()
-            if self.tracking:
-                g = engine.filled_state(x)["mean_g"]
-                self._stepper.audit.before_mixing(engine, g, g.norm(dim=1).cpu())
-            return x
-
         self._catch_up(layout)
         # An audit talks to the others, and changes what the next local step reads.
-        if engine.overlap and engine.placement.transport.size > 1 and not audit.is_due(engine):
-            self._send(engine.offer(audited_parameters()))
+        if engine.overlap and self._ranks.can_step_aside() and not audit.is_due(engine):
+            self._send(engine.offer(self._audited(layout.parameters())))
             return
         with self._counting_exchanges():
-            self._ranks.step(lambda: layout.scatter(engine.exchange(audited_parameters())))
+            self._ranks.step(
+                lambda: layout.scatter(engine.exchange(self._audited(layout.parameters())))
+            )
+
+    def _audited(self, x: Tensor) -> Tensor:
+        if self.tracking:
+            g = self._engine.filled_state(x)["mean_g"]
+            self._stepper.audit.before_mixing(self._engine, g, g.norm(dim=1).cpu())
+        return x
 
     def _send(self, offer: Offer) -> None:
         engine, clock = self._engine, self._engine.clock
 
-        def mix() -> State:
+        def mix() -> State | None:
             mixed: State = {}
-            self._ranks.step(lambda: mixed.update(engine.mix(offer, clock)))
-            return mixed
+            is_done = self._ranks.step_aside(lambda: mixed.update(engine.mix(offer, clock)))
+            return mixed if is_done else None
 
         engine.end_round()
         worker = ThreadPoolExecutor(1, "dlearn-exchange")
@@ -194,11 +191,24 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
         offer, sending = self._sending
         sending.exception()  # An interrupt while it waits must not lose the exchange.
         self._sending = None
-        with self._counting_exchanges():
+        with self._counting_exchanges(), torch.inference_mode(False), torch.no_grad():
             mixed = sending.result()
-        if self.state["progress"]:  # unless the user has cleared the state meanwhile
-            with torch.inference_mode(False), torch.no_grad():
+            if not self.state["progress"]:  # The user has cleared the state meanwhile.
+                return
+            if mixed is None:
+                self._send_again(offer)
+            else:
                 self._engine.receive(offer, mixed)
+
+    def _send_again(self, offer: Offer) -> None:
+        """A rank was lost or came back. All start afresh, which the other thread could not do."""
+
+        def exchange() -> None:
+            self._audited(offer.sent["x"])
+            self._engine.receive(offer, self._engine.mix(offer))
+
+        self.drop_correction(offer, self.state["algorithm"])
+        self._ranks.step(exchange)
 
     def _catch_up(self, layout: Layout) -> None:
         self._finish_sending()

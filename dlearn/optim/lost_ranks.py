@@ -73,6 +73,18 @@ class AllRanks:
         self._step(advance)
         self._clock = self._engine.clock
 
+    def can_step_aside(self) -> bool:
+        """Whether the next step only has messages to carry, as far as this rank knows."""
+        return self._engine.placement.transport.size > 1 and not self._must_compare
+
+    def step_aside(self, talk: Callable[[], None]) -> bool:
+        """A step's messages, on a thread that must leave the algorithm's state alone.
+
+        False if the members changed meanwhile. The step is then still to be taken, by `step`.
+        """
+        self._clock = self._engine.clock + 1
+        return self._try(talk)
+
     def together(self, name: str, call: Callable[[], Any]) -> Any:
         """The result of a call that all ranks make."""
         self._compare_if_loaded()
@@ -90,6 +102,10 @@ class AllRanks:
 
     def _step(self, advance: Callable[[], None]) -> None:
         advance()
+
+    def _try(self, talk: Callable[[], None]) -> bool:
+        talk()
+        return True
 
     def _together(self, name: str, call: Callable[[], Any]) -> Any:
         # Collective calls would wait for the group's own timeout, so the ranks meet first.
@@ -142,6 +158,10 @@ class RanksLeft(AllRanks):
         kept = self._agents_of(self._survivors.transport.members)
         return np.setdiff1d(np.arange(self._everyone.n), kept).tolist()
 
+    def can_step_aside(self) -> bool:
+        is_settled = self._survivors.are_settled_on(self._transport, self._are_connected)
+        return is_settled and super().can_step_aside()
+
     def show_life(self) -> None:
         self._survivors.show_life()
 
@@ -175,6 +195,10 @@ class RanksLeft(AllRanks):
             engine.skip_step()
             engine.state["progress"][VIEW] = NO_VIEW
         self._taken_over = None
+
+    def _try(self, talk: Callable[[], None]) -> bool:
+        self._taken_over = None
+        return self._survivors.try_step(talk)
 
     def _together(self, name: str, call: Callable[[], Any]) -> Any:
         def attempt() -> Any:
@@ -212,7 +236,8 @@ class RanksLeft(AllRanks):
         """Each newcomer gets a neighbour's parameters, before anyone takes the next step."""
         engine, survivors, layout = self._engine, self._survivors, self._stepper.layout()
         here, channel = self._transport.rank, engine.channel
-        offered = self._transport.gather(None if survivors.is_new else engine.state["progress"])
+        own = None if survivors.is_new else engine.progress_to_hand_over()
+        offered = self._transport.gather(own)
         for donor, newcomer in survivors.donors():
             if here == donor:
                 channel.exchange(0, {}, {newcomer: layout.parameters()[:1].cpu()}, "a return")
@@ -229,8 +254,7 @@ class RanksLeft(AllRanks):
 
     def _take_over(self, progress: dict[str, Any]) -> None:
         self._taken_over = progress
-        self._engine.state["progress"].update(progress)
-        self._engine.start_afresh()
+        self._engine.take_over_progress(progress)
 
     def _connect(self) -> None:
         engine, transport = self._engine, self._survivors.transport

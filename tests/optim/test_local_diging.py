@@ -222,7 +222,6 @@ def test_a_layer_that_thaws_in_a_round_is_not_thrown_by_the_momentum(options):
         ({"outer_momentum": 1}, "outer_momentum"),
         ({"tracking": "no"}, "true or false"),
         ({"overlap": -1}, "overlap"),
-        ({"overlap": 1, "on_lost_rank": "continue"}, "stand still"),
     ],
     ids=str,
 )

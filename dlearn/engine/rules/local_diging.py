@@ -79,6 +79,11 @@ class LocalDIGing(Algorithm):
                 kept = {"m": moments.first(x), "share": moments.retention(x, self._engine.taken)}
         return Offer(sent, kept)
 
+    def drop_correction(self, offer: Offer, state: State) -> None:
+        """For an offer that is mixed only after c has gone back to zero."""
+        if "z" in offer.sent:
+            offer.sent["z"] -= state["c"]
+
     def changes(self, offer: Offer, mixed: State, state: State) -> State:
         """What an exchange adds to x, c, v and m. As differences, they bear being added late."""
         (sent, kept), y = offer, mixed["x"]

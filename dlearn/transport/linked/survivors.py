@@ -12,6 +12,8 @@ from dlearn.transport.linked.membership import IN, KNOCKING, in_phase
 from dlearn.transport.linked.node import Node, Regrouped
 from dlearn.transport.linked.transport import LinkedTransport
 
+Suits = Callable[[list[int]], bool]  # whether these ranks could work together
+
 
 class Survivors:
     """A call that a loss cuts short is made again, unless another rank has finished it already.
@@ -52,19 +54,14 @@ class Survivors:
         if not self.is_new:
             self._node.lobby.offer = offer
 
-    def step(self, work: Callable[[], None], suits: Callable[[list[int]], bool]) -> bool:
+    def step(self, work: Callable[[], None], suits: Suits) -> bool:
         """Whether `work` was done, and not skipped.
 
         A site that knocks is let in first, if the members together with it would `suit`.
         """
         with self._node.lock:
             while self._regroup():
-                members, graph = self.transport.members, self._node.graph
-                if welcome := [
-                    rank
-                    for rank in in_phase(self._membership.view, KNOCKING)
-                    if graph[rank].keys() & members and suits(sorted([*members, rank]))
-                ]:
+                if welcome := self._knocking(suits):
                     self._membership.admit(welcome)
                     self._node.act()
                 elif self._attempt(work):
@@ -72,6 +69,17 @@ class Survivors:
                     return True
             self._membership.calls += 1
             return False
+
+    def are_settled_on(self, transport: LinkedTransport, suits: Suits) -> bool:
+        """Whether `step` would do its work on this transport, as far as is known here."""
+        return transport.epoch == self._node.epoch and not self._knocking(suits)
+
+    def try_step(self, work: Callable[[], None]) -> bool:
+        """One attempt, for members that `are_settled_on` a transport. `step` makes the next."""
+        with self._node.lock:
+            is_done = self._attempt(work)
+            self._membership.calls += is_done
+            return is_done
 
     def together(self, work: Callable[[], Any]) -> Any:
         """The result of `work`, from the same view on all ranks.
@@ -123,6 +131,14 @@ class Survivors:
 
     def halt(self, reason: str) -> NoReturn:
         self._node.halt(reason)
+
+    def _knocking(self, suits: Suits) -> list[int]:
+        members, graph = self.transport.members, self._node.graph
+        return [
+            rank
+            for rank in in_phase(self._membership.view, KNOCKING)
+            if graph[rank].keys() & members and suits(sorted([*members, rank]))
+        ]
 
     def _regroup(self) -> bool:
         """Wait for a view that all agree on. False if the next call is to be skipped instead."""
