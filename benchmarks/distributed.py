@@ -101,7 +101,7 @@ def compare(rivals: dict[str, Rival]) -> None:
         [[seconds_per_step(*rival, steps) for rival in rivals.values()] for _ in range(turns)]
     )
     ratios = (times / times[:, :1]).median(0).values
-    report(f"| {dist.get_world_size()} ranks | step | over DDP's |")
+    report(f"| {dist.get_world_size()} ranks | step | over the first |")
     for name, seconds, ratio in zip(rivals, times.median(0).values, ratios, strict=True):
         report(f"| {name} | {1e3 * seconds:.1f} ms | {ratio:.2f} |")
 

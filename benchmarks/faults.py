@@ -1,8 +1,8 @@
-"""Kills or stops a random rank at a random moment, and checks where the survivors end.
+"""Kills or stops random ranks at a random moment, and checks where the survivors end.
 
 python benchmarks/faults.py [RUNS] [FIRST_SEED]
 
-Each run draws its ranks, algorithm, graph, message size and fault. Ranks are forked, so this needs
+Each run draws its ranks, algorithm, graph, message size and faults. Ranks are forked, so this needs
 Linux. The exit code is 1 if any run went wrong.
 """
 
@@ -26,7 +26,8 @@ import torch.distributed as dist
 import dlearn
 from dlearn import Topology
 
-STEPS, TIMEOUT, HANG_SECONDS = 330, 3.0, 180
+TIMEOUT, HANG_SECONDS = 4.0, 240
+LONG = 2_000_000  # numbers: a message of 16 MB
 FORK = multiprocessing.get_context("fork")
 
 
@@ -37,25 +38,31 @@ class Case:
     algorithm: str
     graph: str
     width: int
-    victim: int
-    fault: str
-    step: int  # after which the fault comes, within a few milliseconds
+    faults: dict[int, str]  # the signal for each victim
+    step: int  # after which they come, within a few moments
 
 
 def draw(seed: int) -> Case:
     rng = random.Random(seed)
-    ranks = rng.choice([2, 3, 4, 4])
+    width = rng.choice([10, 50_000, LONG])  # Long messages are often cut in the middle.
+    ranks = rng.choice([3, 4, 4] if width == LONG else [2, 3, 4, 4, 5])
     algorithm = rng.choice(["ATCDIGing", "ATCDIGing", "DIGing", "NIDS", "EXTRA", "FastATCDIGing"])
     graphs = ["ring", "complete", "compressed"] + ["failing"] * ("DIGing" in algorithm)
+    if width == LONG:  # These converge in a few steps.
+        algorithm, graphs = "ATCDIGing", ["complete"]
+    # Victims are side by side, so a ring holds together. Too many silent ones would be a partition.
+    first, count = rng.randrange(ranks), min(rng.choice([1, 2, 2, 3]), ranks - 1)
+    faults = {(first + index) % ranks: "SIGKILL" for index in range(count)}
+    if seed % 2:
+        faults[first] = "SIGSTOP"
     return Case(
         ranks=ranks,
-        agents_each=rng.choice([1, 2]) if ranks < 4 else 1,
+        agents_each=rng.choice([1, 2]) if ranks < 4 and width != LONG else 1,
         algorithm=algorithm,
         graph=rng.choice(graphs),
-        width=rng.choice([10, 50_000]),  # Long messages are often cut in the middle.
-        victim=rng.randrange(ranks),
-        fault=("SIGKILL", "SIGSTOP")[seed % 2],
-        step=rng.randrange(30),
+        width=width,
+        faults=faults,
+        step=rng.randrange(3 if width == LONG else 30),
     )
 
 
@@ -72,8 +79,9 @@ def train(case: Case, rank: int, steps_taken: Any) -> dict[str, Any]:
     stack = dlearn.AgentStack(torch.nn.Linear(case.width, 1, bias=False).double(), case.agents_each)
     x, own = stack.module.weight, targets.split(case.agents_each)[rank][:, None]
     build = getattr(dlearn, case.algorithm)
-    optimizer = build(stack, topology, 0.1, on_lost_rank="continue", timeout=TIMEOUT)
-    for step in range(STEPS):
+    lr, steps = (1.0, 12) if case.width == LONG else (0.1, 330)
+    optimizer = build(stack, topology, lr, on_lost_rank="continue", timeout=TIMEOUT)
+    for step in range(steps):
         steps_taken[rank] = step
         x.grad = x.detach() - own
         optimizer.step()
@@ -109,14 +117,22 @@ def run(case: Case, rng: random.Random, folder: Path) -> tuple[float, str | None
     ]
     for process in ranks:
         process.start()
-    victim, deadline = ranks[case.victim], time.monotonic() + HANG_SECONDS
-    while (min(steps_taken) < 0 or steps_taken[case.victim] < case.step) and victim.is_alive():
+    deadline, first = time.monotonic() + HANG_SECONDS, min(case.faults)
+    survivors = [rank for rank in range(case.ranks) if rank not in case.faults]
+    while (min(steps_taken) < 0 or steps_taken[first] < case.step) and ranks[first].is_alive():
         time.sleep(0.0005)
-    time.sleep(rng.uniform(0, 0.005))
-    os.kill(victim.pid, getattr(signal, case.fault))
-    if case.fault == "SIGSTOP":  # It wakes while the others still train, or after they have ended.
-        ranks[case.victim - 1].join(rng.choice([TIMEOUT + 1, HANG_SECONDS]))
-        os.kill(victim.pid, signal.SIGCONT)
+    for victim, fault in case.faults.items():
+        time.sleep(rng.choice([0, rng.uniform(0, 0.2 if case.width == LONG else 0.005)]))
+        os.kill(ranks[victim].pid, getattr(signal, fault))
+    stopped = [victim for victim, fault in case.faults.items() if fault == "SIGSTOP"]
+    for victim in stopped:  # It wakes while the others still train, or after they have ended.
+        seen = steps_taken[survivors[0]]
+        while steps_taken[survivors[0]] < seen + 5 and ranks[survivors[0]].is_alive():
+            time.sleep(0.01)
+            if time.monotonic() > deadline:
+                break
+        ranks[survivors[0]].join(rng.choice([0, HANG_SECONDS]))
+        os.kill(ranks[victim].pid, signal.SIGCONT)
     for process in ranks:
         process.join(max(deadline - time.monotonic(), 0))
     hung = [rank for rank, process in enumerate(ranks) if process.is_alive()]
@@ -124,19 +140,21 @@ def run(case: Case, rng: random.Random, folder: Path) -> tuple[float, str | None
         process.kill()
 
     outcomes = {int(path.stem): json.loads(path.read_text()) for path in folder.glob("*.json")}
-    woken = outcomes.pop(case.victim, {})
-    lost = list(range(case.victim * case.agents_each, (case.victim + 1) * case.agents_each))
-    if hung or len(outcomes) != case.ranks - 1:
+    woken = [outcomes.pop(victim, {}) for victim in stopped]
+    lost = [a for a in range(case.ranks * case.agents_each) if a // case.agents_each in case.faults]
+    if hung or sorted(outcomes) != survivors:
         return 1.0, f"ranks {hung} hung, and only these ended: {outcomes}"
-    if any(one.get("lost") != lost or len(one["notices"]) != 1 for one in outcomes.values()):
-        return 1.0, f"the survivors did not name the loss once: {outcomes}"
+    for one in outcomes.values():
+        times_named = [str(one["notices"]).count(f"rank {victim} (") for victim in case.faults]
+        if one.get("lost") != lost or set(times_named) != {1}:
+            return 1.0, f"the survivors did not name each loss once: {outcomes}"
     error = max(one["error"] for one in outcomes.values())
-    if case.fault == "SIGSTOP" and "gone on without it" not in woken.get("refused", ""):
+    if not all("gone on without it" in one.get("refused", "") for one in woken):
         return error, f"the woken rank got no error: {woken}"
     return error, None if error < 1e-8 else "the survivors missed their optimum"
 
 
-def main(runs: int = 50, first_seed: int = 0) -> None:
+def main(runs: int = 100, first_seed: int = 0) -> None:
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     torch.set_num_threads(1)
     dlearn.ATCDIGing([torch.zeros(1, requires_grad=True)], Topology.ring(1), 1).step()  # imports

@@ -3,6 +3,7 @@
 import json
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import pairwise
@@ -45,6 +46,7 @@ class Tunnel:
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
         self.seen, self.breaks, self._open = bytearray(), 0, []
         self.break_after = None  # bytes
+        self._down_until = 0.0
 
     def __enter__(self):
         threading.Thread(target=self._accept, daemon=True).start()
@@ -52,6 +54,10 @@ class Tunnel:
 
     def __exit__(self, *error):
         self._open.append(self._listener)
+        self._break()
+
+    def go_down(self, seconds):
+        self._down_until = time.monotonic() + seconds
         self._break()
 
     def _break(self):
@@ -64,6 +70,8 @@ class Tunnel:
             while True:
                 near = self._listener.accept()[0]
                 try:
+                    if time.monotonic() < self._down_until:
+                        raise ConnectionRefusedError
                     far = socket.create_connection(self._target)
                 except OSError:
                     near.close()

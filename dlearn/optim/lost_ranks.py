@@ -1,6 +1,7 @@
 """`on_lost_rank`: an optimizer's calls either need all ranks, or go on with those that are left."""
 
 import logging
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,12 @@ log = logging.getLogger(__name__)
 # In the engine's "progress": the view of the job in which its state was formed. Only states of one
 # view fit together, and one that was started afresh out of turn fits no other.
 VIEW, NO_VIEW = "view", -1
+
+UNDER_TORCHRUN = (
+    'dlearn: on_lost_rank="continue" cannot keep torchrun from ending healthy ranks. It does so '
+    "when another of its own dies, and under --rdzv-backend=c10d when the rendezvous' machine "
+    "does. Start each rank with python, and set RANK, WORLD_SIZE, MASTER_ADDR and MASTER_PORT."
+)
 
 
 def check_setting(on_lost_rank: str, engine: Engine) -> None:
@@ -51,6 +58,8 @@ def policy(on_lost_rank: str, engine: Engine, stepper: Stepper) -> "AllRanks":
     if not isinstance(transport, LinkedJob):
         from dlearn.transport.sites import linked  # Only now, since it loads gRPC.
 
+        if transport.is_main and "TORCHELASTIC_RUN_ID" in os.environ:
+            log.warning(UNDER_TORCHRUN)
         transport = linked(transport)
     return RanksLeft(engine, stepper, transport)
 

@@ -121,7 +121,15 @@ class Transport(ABC):
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's `value`, in rank order. It travels as JSON."""
-        return [json.loads(part) for part in self.gather_bytes(json.dumps(value).encode())]
+        values = []
+        for rank, part in enumerate(self.gather_bytes(json.dumps(value).encode())):
+            try:
+                values.append(json.loads(part))
+            except (ValueError, RecursionError):
+                raise ConnectionError(
+                    f"{self.name_of(rank)} sent something else than was due. {KEEP_IN_STEP}"
+                ) from None
+        return values
 
     def share(
         self,

@@ -218,7 +218,7 @@ class _Process(Links):
     def now(self) -> float:
         return self._job.now
 
-    def close(self, flush: list[Link], patience: float) -> None:
+    def close(self) -> None:
         if self.is_alive:
             self.end(drops_frames=False)
 

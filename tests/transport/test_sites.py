@@ -16,7 +16,9 @@ from support import assert_near, finish, free_port
 from dlearn import ATCDIGing, Sites, Topology, solve
 from dlearn.problems import Ridge
 from dlearn.transport import keys
+from dlearn.transport.channel import Channel
 from dlearn.transport.linked import grpc_links
+from dlearn.transport.placement import Placement
 
 TARGETS = {"basel": 1.0, "bern": 2.0, "chur": 6.0}
 
@@ -76,6 +78,25 @@ def test_a_link_that_breaks_loses_nothing_and_shows_nothing(tmp_path):
     first_message = torch.full((4,), 0.2, dtype=torch.float64).numpy().tobytes()
     assert first_message not in tunnel.seen
     assert b"ATCDIGing" not in tunnel.seen
+
+
+def test_a_site_that_ends_during_an_outage_still_delivers_its_last_message(tmp_path):
+    roster, addresses = write_roster(tmp_path, names=NAMES[:2])
+    with Tunnel(addresses["basel"]) as tunnel:
+        detour, _ = write_roster(tmp_path, None, {"basel": tunnel.address}, "b.toml", NAMES[:2])
+
+        def program(name):
+            with Sites(detour if name == "bern" else roster, name, timeout=60) as sites:
+                channel, row = Channel(Placement(sites, [1, 1])), torch.tensor([sites.rank + 5.0])
+                sites.gather(None)
+                if name == "basel":
+                    channel.exchange(0, {1: row}, {}, "last")
+                else:
+                    tunnel.go_down(1.5)
+                    channel.exchange(0, {}, {0: row}, "last")
+            return row.item()
+
+        assert on_each(program, NAMES[:2]) == [6, 6]
 
 
 def test_callers_who_are_no_neighbours_are_turned_away_while_the_run_goes_on(

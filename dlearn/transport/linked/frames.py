@@ -66,7 +66,7 @@ class Mailbox:
     def send_note(self, note: list[Any]) -> int:
         return self.send(NOTE, 0, json.dumps(note).encode())
 
-    def take(self, frame: Bytes, epoch: int) -> Any:
+    def take(self, frame: Bytes, epoch: int | None) -> Any:
         """The note that this frame completes, if any. Pieces of another `epoch` are dropped."""
         if len(frame) < HEADER.size:
             raise Garbled("a frame without a header")

@@ -17,7 +17,7 @@ from typing import Any
 from dlearn import __version__
 from dlearn.errors import InputError
 from dlearn.transport.interface import check_version
-from dlearn.transport.linked.links import MAX_FRAME, Closed, Event, Link, Links, Mismatch, Restarted
+from dlearn.transport.linked.links import MAX_FRAME, Closed, Event, Links, Mismatch, Restarted
 from dlearn.transport.linked.resumable import ResumableLink
 from dlearn.transport.roster import Roster
 
@@ -112,12 +112,7 @@ class GrpcLinks(Links):
     def trouble(self, peer: int) -> str | None:
         return None if peer in self._links and self._links[peer].is_connected else self._why(peer)
 
-    def close(self, flush: list[Link], patience: float) -> None:
-        deadline = time.monotonic() + patience
-        for link in self._links.values():
-            link.flush(0)
-        for link in self._links.values():
-            link.flush(deadline if link in flush else time.monotonic() + link.is_connected * 0.5)
+    def close(self) -> None:
         self._closed.set()
         for link in self._links.values():
             link.close()

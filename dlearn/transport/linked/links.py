@@ -11,7 +11,13 @@ class Link(ABC):
     """To one process of a neighbour. If that site starts again, it gets a new link."""
 
     peer: int
+    is_connected = True
     hung_up = False  # The other end closed it, as the system does for a process that has ended.
+
+    @property
+    def is_drained(self) -> bool:
+        """Whether all that was sent would arrive, if this process ended now."""
+        return True
 
     @abstractmethod
     def send(self, *parts: Bytes) -> None:
@@ -55,8 +61,7 @@ class Links(ABC):
     def now(self) -> float: ...
 
     @abstractmethod
-    def close(self, flush: list[Link], patience: float) -> None:
-        """Hang up, once these links have delivered what they hold or `patience` has run out."""
+    def close(self) -> None: ...
 
     def trouble(self, peer: int) -> str | None:
         """Why there is no connection to this neighbour, if that is known."""

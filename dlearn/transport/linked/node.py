@@ -1,7 +1,9 @@
 """Node: one process's end of all its links. It feeds the membership, and does all the waiting."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import networkx as nx
@@ -12,9 +14,13 @@ from dlearn.transport.linked.links import Arrived, Bytes, Closed, Event, Links, 
 from dlearn.transport.linked.lobby import Lobby
 from dlearn.transport.linked.membership import Membership, Report, View, left_behind
 
+log = logging.getLogger(__name__)
+
 # After a long silence of our own, this many messages show that the others still count on us.
 TRUSTED_AFTER = 16
 MAX_REASON = 1000  # characters
+LONG_GOODBYE = 10.0  # seconds
+NONSENSE = (Garbled, OutOfStep, ValueError, TypeError, OverflowError, RecursionError)
 
 
 class Regrouped(Exception):
@@ -121,15 +127,36 @@ class Node:
     def close(self) -> None:
         if self.is_closed:
             return
+        is_orderly = self._failure is None and not any(box.due for box in self._boxes.values())
         self.is_closed, self._failure = True, self._failure or "these links have been closed"
-        for peer in self._boxes:
-            self.tell(peer, "goodbye", self.membership.calls)
-        left = [
-            box.link
-            for peer, box in self._boxes.items()
-            if self.lobby.is_over and self.membership.is_member(peer) and peer not in self._ended
-        ]
-        self.links.close(left, self.timeout)
+        for box in self._boxes.values():  # Even one that has said goodbye may be waiting for ours.
+            box.clear()
+            box.send_note(["goodbye", self.membership.calls])
+        try:
+            self._drain(is_orderly)
+        finally:
+            self.links.close()
+
+    def _drain(self, is_orderly: bool) -> None:
+        """Wait until the members have our last messages: at an orderly end, through outages."""
+        began, has_warned = self.links.now(), False
+
+        def is_owed(peer: int, waited: float) -> bool:
+            link, counts = self._boxes[peer].link, self.membership.is_member(peer)
+            if link.is_drained or waited > (self.timeout if counts and self.lobby.is_over else 0.5):
+                return False
+            return link.is_connected or (is_orderly and peer not in self._ended)
+
+        while owed := [peer for peer in self._boxes if is_owed(peer, self.links.now() - began)]:
+            if self.links.now() - began > LONG_GOODBYE and not has_warned:
+                has_warned = True
+                log.warning("Waiting for %s to confirm the last messages.", self.names[owed[0]])
+            for event in self.links.events(0.02):
+                if isinstance(event, Arrived) and event.link is self._boxes[event.link.peer].link:
+                    with suppress(*NONSENSE):
+                        kind, *_ = self._boxes[event.link.peer].take(event.frame, None) or [None]
+                        if kind == "goodbye":
+                            self._ended[event.link.peer] = 0
 
     def _give_up(self, peer: int) -> None:
         if self.membership.is_member(self.rank):
@@ -171,7 +198,7 @@ class Node:
             try:
                 if note := self._boxes[peer].take(event.frame, self.epoch):
                     self._read(peer, *note)
-            except (Garbled, OutOfStep, ValueError, TypeError, OverflowError, RecursionError):
+            except NONSENSE:
                 self._stop(f"{self.names[peer]} sent a note that makes no sense")
 
     def _read(self, peer: int, kind: str, *details: Any) -> None:

@@ -27,6 +27,10 @@ class ResumableLink(Link):
         self._sent = self._received = self._held = self._connection = 0
         self._heard_at = 0.0
 
+    @property
+    def is_drained(self) -> bool:
+        return not self._unconfirmed
+
     def send(self, *parts: Bytes) -> None:
         with self._changed:
             if not self.is_closed:
@@ -77,15 +81,6 @@ class ResumableLink(Link):
                     self.is_connected = False
                     self.hung_up = time.monotonic() - self._heard_at < FRESH
                     self._changed.notify_all()
-
-    def flush(self, deadline: float) -> None:
-        """Wait until all is confirmed, or the other end has hung up."""
-        with self._changed:
-            self._held = -(2**62)  # Nothing will be released any more, and confirmations must pass.
-            self._report = lambda event: None
-            self._changed.notify_all()
-            while self._unconfirmed and not self.hung_up and time.monotonic() < deadline:
-                self._changed.wait(BEAT / 4)
 
     def close(self) -> None:
         with self._changed:
