@@ -49,7 +49,7 @@ def draw(seed: int) -> Case:
     algorithm = rng.choice(["ATCDIGing", "ATCDIGing", "DIGing", "NIDS", "EXTRA", "FastATCDIGing"])
     graphs = ["ring", "complete", "compressed"] + ["failing"] * ("DIGing" in algorithm)
     if width == LONG:  # These converge in a few steps.
-        algorithm, graphs = "ATCDIGing", ["complete"]
+        algorithm, graphs = "ATCDIGing", ["averaging"]
     # Victims are side by side, so a ring holds together. Too many silent ones would be a partition.
     first, count = rng.randrange(ranks), min(rng.choice([1, 2, 2, 3]), ranks - 1)
     faults = {(first + index) % ranks: "SIGKILL" for index in range(count)}
@@ -72,6 +72,7 @@ def train(case: Case, rank: int, steps_taken: Any) -> dict[str, Any]:
     topology = {
         "ring": Topology.ring(n),
         "complete": Topology.complete(n),
+        "averaging": Topology.complete(n).accelerated(),
         "compressed": Topology.ring(n).compressed(4),
         "failing": Topology.complete(n).with_link_failures(0.2),
     }[case.graph]
@@ -79,7 +80,7 @@ def train(case: Case, rank: int, steps_taken: Any) -> dict[str, Any]:
     stack = dlearn.AgentStack(torch.nn.Linear(case.width, 1, bias=False).double(), case.agents_each)
     x, own = stack.module.weight, targets.split(case.agents_each)[rank][:, None]
     build = getattr(dlearn, case.algorithm)
-    lr, steps = (1.0, 12) if case.width == LONG else (0.1, 330)
+    lr, steps = (1.0, 10) if case.width == LONG else (0.1, 330)
     optimizer = build(stack, topology, lr, on_lost_rank="continue", timeout=TIMEOUT)
     for step in range(steps):
         steps_taken[rank] = step

@@ -85,12 +85,13 @@ class Schedule:
 
     def come_back(self, rank, step):
         def again():
-            self.job.kill(rank)
-            self.job.start(rank)
+            process = self.job.processes[rank]  # After two such faults, it may be back already.
+            if not process.is_alive and not isinstance(process.outcome, tuple):
+                self.job.start(rank)
 
         self.job.kill(rank)
         if self.random.random() < 0.5:  # before the others have noticed
-            self.job.at(self.job.now + self.random.uniform(0, TIMEOUT), again)
+            self.job.at(self.job.now + TIMEOUT * self.random.random() ** 4, again)
         else:
             self.due[step + self.random.randint(2, 5)].append(again)
 

@@ -26,7 +26,7 @@ from dlearn.transport.keys import write_keys
 
 NAMES, PORT = ["basel", "bern", "chur", "davos"], 7001
 TRAIN = Path(__file__).resolve().parents[1] / "train.py"
-JOB = ["data=file", "data.target=y", "data.test_fraction=0", "tol=0", "steps=3000"]
+JOB = ["data=file", "data.target=y", "data.test_fraction=0", "tol=0", "steps=400", "log_every=20"]
 OUTAGE_SECONDS = 20
 
 
@@ -114,9 +114,9 @@ def firewall(folder):
 
 
 def cut_off(host, run_folder, process):
-    while not (run_folder / "topology.png").exists() and process.poll() is None:
-        time.sleep(0.05)
-    time.sleep(1)
+    log = run_folder / "metrics.csv"
+    while process.poll() is None and not (log.exists() and log.read_text().count("\n") > 3):
+        time.sleep(0.01)
     hooks = "".join(
         f"chain {hook}s {{ type filter hook {hook} priority -1; policy drop; }}\n"
         for hook in ("input", "output")

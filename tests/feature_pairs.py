@@ -5,8 +5,10 @@ that they reach the pooled optimum.
 """
 
 import io
+from functools import partial
 from itertools import combinations, product
 
+import networkx as nx
 import pytest
 import torch
 import torch.distributed as dist
@@ -17,10 +19,11 @@ from dlearn import AgentStack, ATCDIGing, FastATCDIGing, FastNIDS, LocalDIGing, 
 from dlearn.problems import Custom, Ridge
 from dlearn.solver.run import ConvexRun
 from dlearn.tensors import from_bytes, to_bytes
+from dlearn.transport.memory import MemoryJob
 
-N = 4
+N, COUNTS = 4, [3, 1, 3, 2]
 # These must change no iterate.
-NEUTRAL = ("ranks", "resume", "AgentStack", "on_lost_rank")
+NEUTRAL = ("ranks", "resume", "AgentStack", "on_lost_rank", "Sites")
 ALGORITHMS = ("FastATCDIGing", "FastNIDS", "LocalDIGing")
 FEATURES = (
     *(*ALGORITHMS, "optimizer_class", "max_grad_norm", "compressed"),
@@ -41,15 +44,17 @@ REFUSED = {
 # These go through the solver.
 OBJECTIVES = ("l1", "sparse rows", "Custom")
 WITH_OBJECTIVES = (*ALGORITHMS, "compressed", "failing links", "accelerated", "ranks", "resume")
-WITH_OBJECTIVES += ("lost messages",)
+WITH_OBJECTIVES += ("lost messages", "Sites")
 PAIRS = [pair for pair in combinations(FEATURES, 2) if pair[1] not in ALGORITHMS]
+PAIRS.remove(("ranks", "Sites"))  # Each site is a rank.
 PAIRS += [*product(OBJECTIVES, WITH_OBJECTIVES), ("l1", "sparse rows"), ("l1", "Custom")]
 INPUTS, TARGETS = map(torch.stack, zip(*map(batch, range(N)), strict=True))
 DESIGN = nn.functional.pad(INPUTS, (0, 1), value=1)
 
 
 def needs_ranks(pair):
-    return "ranks" in pair or "on_lost_rank" in pair
+    """Those of `torch.distributed`. Sites are threads, on links in memory."""
+    return "ranks" in pair or ("on_lost_rank" in pair and "Sites" not in pair)
 
 
 def choose(features):
@@ -66,7 +71,7 @@ def choose(features):
         if fast.__name__ in features:
             algorithm, options["momentum"] = fast, 0.3
     if "LocalDIGing" in features:  # Both ranks have an agent with the largest count.
-        algorithm, options = LocalDIGing, {"local_steps": [3, 1, 3, 2], "outer_momentum": 0.3}
+        algorithm, options = LocalDIGing, {"local_steps": COUNTS, "outer_momentum": 0.3}
     if "optimizer_class" in features:
         options.update(optimizer_class=torch.optim.SGD, momentum=0.3, nesterov=True)
     if "max_grad_norm" in features:
@@ -76,18 +81,19 @@ def choose(features):
     return topology, algorithm, options
 
 
-def build(features, held):
+def build(features, held, group=None):
     topology, algorithm, options = choose(features)
+    options["process_group"] = group
     torch.manual_seed(0)
     model = nn.Linear(3, 1).double()
     models = AgentStack(model, len(held)) if "AgentStack" in features else copies(model, len(held))
     return models, algorithm(models, topology, [0.1, 0.2, 0.15, 0.12], **options)
 
 
-def solved(features, steps, held):
+def solved(features, steps, held, sites):
     def start():
         options = {"l2": 0, "l1": 0.1 * ("l1" in features)}
-        options["process_group"] = dist.group.WORLD if needs_ranks(features) else None
+        options["process_group"] = dist.group.WORLD if needs_ranks(features) else sites
         inputs, targets = DESIGN[held], TARGETS[held, :, 0]
         if "Custom" in features:
             data = zip(inputs, targets, strict=True)
@@ -108,15 +114,29 @@ def solved(features, steps, held):
     return run.answer()
 
 
-def run(features, steps):
+def run(features, steps, sites=None):
     held = range(N)
+    if "Sites" in features and sites is None:
+        outcomes = MemoryJob(nx.cycle_graph(N)).run(partial(run, features, steps))
+        for error in (one for one in outcomes if isinstance(one, BaseException)):
+            raise error
+        return torch.cat([x for x, _ in outcomes]), held
+    if sites:
+        held = range(sites.rank, sites.rank + 1)
     if needs_ranks(features):
         held = [range(1), range(1, N)][dist.get_rank()]
     if features and features[0] in OBJECTIVES:
-        return solved(features, steps, held), held
-    models, optimizer = build(features, held)
+        return solved(features, steps, held, sites), held
+    if sites and "LocalDIGing" in features:  # A site calls step() as often as its own count says.
+        steps = steps // max(COUNTS) * COUNTS[sites.rank]
+    models, optimizer = build(features, held, sites)
     for step in range(steps):
-        if step == 5 and "resume" in features:
+        if step == 5 and "resume" in features and sites:
+            saved = from_bytes(to_bytes([models[0].state_dict(), optimizer.state_dict()]))
+            models, optimizer = build(features, held, sites)
+            models[0].load_state_dict(saved[0])
+            optimizer.load_state_dict(saved[1])
+        elif step == 5 and "resume" in features:
             optimizer.consolidate_state_dict()
             file = io.BytesIO()
             torch.save(optimizer.state_dict(), file)
