@@ -144,15 +144,17 @@ def climb(score: Callable[[float], Any], lr: float) -> float:
     return lr if best == lr else climb(score, best)
 
 
-def tuned(score: Callable[[float, Any], Any], method: Method) -> tuple[float, Any]:
+def tuned(
+    score: Callable[[float, Any], Any], lr: float, outers: tuple[Any, ...]
+) -> tuple[float, Any]:
     """The step and the outer momentum with the highest score."""
-    lr = climb(lambda one: score(one, method.outers[0]), method.first_lr)
-    outer = max(method.outers, key=partial(score, lr))
+    lr = climb(lambda one: score(one, outers[0]), lr)
+    outer = max(outers, key=partial(score, lr))
     return climb(lambda one: score(one, outer), lr), outer
 
 
 def report(name: str, case: Case, build: Callable[..., Any], lr: float, outer: Any) -> None:
-    scores, sent = zip(*(run(case, build, lr, outer, seed) for seed in range(3)), strict=True)
+    scores, sent = zip(*(run(case, build, lr, outer, seed=seed) for seed in range(3)), strict=True)
     by_seed, average = ", ".join(f"{one:.1f}" for one in scores), statistics.fmean(scores)
     print(
         f"| {name} | {lr:g} | {outer} | {by_seed} | {average:.1f} | {max(sent):.0f} |", flush=True
@@ -165,9 +167,8 @@ def compare(name: str) -> None:
         methods["accumulation of 2"] = Method(partial(accumulation, every=2), 0.008)
     print(f"| {name} | step | outer | accuracy by seed | mean | MB from each agent |")
     for title, method in methods.items():
-        best[title] = tuned(
-            lambda lr, outer, one=method: run(case, one.build, lr, outer, 0), method
-        )
+        score = partial(run, case, method.build, seed=0)
+        best[title] = tuned(score, method.first_lr, method.outers)
         report(title, case, method.build, *best[title])
     for title, options in VARIANTS.items() if name == "skewed" else ():
         report(f"LocalDIGing, {title}", case, partial(ours, **options), *best["LocalDIGing"])

@@ -5,8 +5,8 @@ python benchmarks/time_to_accuracy.py draw
 torchrun --nproc-per-node 4 benchmarks/time_to_accuracy.py FOLDER tune [NAMES]
 
 Four ranks hold Fashion-MNIST, sorted by class, and train a million parameters with AdamW at a
-constant step. The clock stops while they test. `tune` finds the steps in METHODS: at seed 0, those
-that need the fewest batches. `draw` shows the races that have been run.
+constant step. The clock stops while they test. `tune` finds the steps and momenta in METHODS: at
+seed 0, those that need the fewest batches. `draw` shows the races that have been run.
 """
 
 import gc
@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 from distributed import network, report, with_ddp, with_power_sgd
-from local_steps import climb, fashion
+from local_steps import fashion, tuned
 from matplotlib.figure import Figure
 from rivals import DiLoCo
 from torch import Tensor, nn
@@ -43,8 +43,9 @@ Run = tuple[nn.Module, Any, Callable[[], Tensor]]  # model, optimizer, the param
 
 
 class Method(NamedTuple):
-    build: Callable[[nn.Module, float], Run]
+    build: Callable[[nn.Module, float, Any], Run]
     lr: float
+    outers: tuple[Any, ...] = (None,)  # outer momenta, the best first
     batch: int = 32
     test_every: int = ROUND
 
@@ -53,13 +54,14 @@ def flat(tensors: Any) -> Tensor:
     return nn.utils.parameters_to_vector(tensors)
 
 
-def ours(model: nn.Module, lr: float) -> Run:
+def ours(model: nn.Module, lr: float, outer: float) -> Run:
     graph = Topology.complete(RANKS).compressed(4)
-    optimizer = LocalDIGing(model, graph, lr, local_steps=ROUND, optimizer_class=torch.optim.AdamW)
+    options: dict[str, Any] = {"local_steps": ROUND, "outer_momentum": outer}
+    optimizer = LocalDIGing(model, graph, lr, optimizer_class=torch.optim.AdamW, **options)
     return model, optimizer, lambda: optimizer.state["algorithm"]["answer"][0]
 
 
-def averaged(wrap: Callable[..., Any], model: nn.Module, lr: float) -> Run:
+def averaged(wrap: Callable[..., Any], model: nn.Module, lr: float, _: None) -> Run:
     wrapped = wrap(model)[0]
     optimizer = torch.optim.AdamW(model.parameters(), lr, fused=True)
     return wrapped, optimizer, lambda: flat(model.parameters())
@@ -73,25 +75,25 @@ def all_reduced(tensors: list[Tensor]) -> list[Tensor]:
     return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
 
 
-def diloco(outer: tuple[float, float], model: nn.Module, lr: float) -> Run:
+def diloco(model: nn.Module, lr: float, outer: tuple[float, float]) -> Run:
     inner = torch.optim.AdamW(model.parameters(), lr, fused=True)
     optimizer = DiLoCo(inner, all_reduced, ROUND, outer)
     return model, optimizer, lambda: flat(optimizer.average)
 
 
 METHODS = {
-    "LocalDIGing": Method(ours, 0.001),
-    "DiLoCo": Method(partial(diloco, (0.7, 0.9)), 0.00025),
+    "LocalDIGing": Method(ours, 0.001, (0.7, 0.5, 0.85)),
+    "DiLoCo": Method(diloco, 0.00025, ((0.7, 0.9), (1, 0.7), (1, 0.5))),
     "PowerSGD": Method(partial(averaged, with_power_sgd), 0.001, test_every=4),
-    "PowerSGD-256": Method(partial(averaged, with_power_sgd), 0.002, 256, 2),
-    "DDP-256": Method(partial(averaged, with_ddp), 0.002, 256, 2),
+    "PowerSGD-256": Method(partial(averaged, with_power_sgd), 0.002, batch=256, test_every=2),
+    "DDP-256": Method(partial(averaged, with_ddp), 0.002, batch=256, test_every=2),
 }
 
 
 @cache
 def curve(method: Method, seed: int, is_over: Callable[[int, float, float], bool]) -> Curve:
     data, rank = fashion(sys.argv[1], "sorted", RANKS), dist.get_rank()
-    model, optimizer, parameters = method.build(network(seed), method.lr)
+    model, optimizer, parameters = method.build(network(seed), method.lr, method.outers[0])
     batches, tested = Batches(data.sizes, data.held, method.batch, seed), network()
     inputs, targets = data.test_features[rank::RANKS].float(), data.test_targets[rank::RANKS]
     points: Curve = [(0, 0.0, 10.0)]
@@ -113,7 +115,8 @@ def curve(method: Method, seed: int, is_over: Callable[[int, float, float], bool
         points.append((end, points[-1][1] + means[0].item(), means[1].item()))
         if is_over(*points[-1]):
             break
-    report(f"  lr {method.lr:g}, seed {seed}: " + " ".join(f"{one[2]:.1f}" for one in points))
+    accuracies = " ".join(f"{accuracy:.1f}" for *_, accuracy in points)
+    report(f"  lr {method.lr:g}, outer {method.outers[0]}, seed {seed}: {accuracies}")
     return points
 
 
@@ -121,12 +124,13 @@ def tune(*names: str) -> None:
     def is_over(steps: int, _: float, accuracy: float) -> bool:
         return accuracy >= TARGET or steps >= MOST_STEPS
 
-    def score(method: Method, lr: float) -> tuple[float, float]:
-        points = curve(method._replace(lr=lr), 0, is_over)
+    def score(method: Method, lr: float, outer: Any) -> tuple[float, float]:
+        points = curve(method._replace(lr=lr, outers=(outer,)), 0, is_over)
         return -points[-1][0], max(accuracy for *_, accuracy in points)
 
     for name in names or METHODS:
-        report(f"{name}: {climb(partial(score, METHODS[name]), METHODS[name].lr):g}")
+        method = METHODS[name]
+        report(f"{name}: {tuned(partial(score, method), method.lr, method.outers)}")
 
 
 def race(seed: str, *names: str) -> None:
