@@ -82,8 +82,8 @@ def diloco(model: nn.Module, lr: float, outer: tuple[float, float]) -> Run:
 
 
 METHODS = {
-    "LocalDIGing": Method(ours, 0.001, (0.7, 0.5, 0.85)),
-    "DiLoCo": Method(diloco, 0.00025, ((0.7, 0.9), (1, 0.7), (1, 0.5))),
+    "LocalDIGing": Method(ours, 0.00025, (0.7, 0.5, 0.85)),
+    "DiLoCo": Method(diloco, 0.00025, ((1, 0.5), (1, 0.7), (0.7, 0.9))),
     "PowerSGD": Method(partial(averaged, with_power_sgd), 0.001, test_every=4),
     "PowerSGD-256": Method(partial(averaged, with_power_sgd), 0.002, batch=256, test_every=2),
     "DDP-256": Method(partial(averaged, with_ddp), 0.002, batch=256, test_every=2),
