@@ -1,4 +1,5 @@
-# ridge for a quantity, logistic for two classes, softmax for more, mlp for images.
+# ridge for a quantity, logistic for two classes, softmax for more, poisson with data.offset, and
+# mlp for images.
 name: auto
 l2: null  # 0.01, or 0 for mlp
 l1: null  # 0

@@ -19,7 +19,7 @@ from dlearn.transport import Transport
 Task = Literal["regression", "classification"]
 
 DEFAULT_AGENTS = 12
-USE_REGRESSION = "use problem=ridge or problem=huber"
+USE_REGRESSION = "use problem=ridge or problem=huber, or for counts problem=poisson"
 USE_CLASSIFICATION = "use problem=logistic (two classes) or problem=softmax"
 
 

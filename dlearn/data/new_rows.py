@@ -30,12 +30,6 @@ log = logging.getLogger(__name__)
 REMEDY = "Correct it, or pass --missing=impute to use the training rows' mean"
 
 
-def read_new_rows(
-    path: Path, preprocessing: Preprocessing, settings: Mapping[str, Any]
-) -> tuple[Sequence[int | str], Tensor | SparseRows]:
-    return read_rows(path, preprocessing, settings)[:2]
-
-
 def read_rows(
     path: Path, preprocessing: Preprocessing, settings: Mapping[str, Any]
 ) -> tuple[Sequence[int | str], Tensor | SparseRows, Tensor | None]:

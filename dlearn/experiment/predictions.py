@@ -12,11 +12,12 @@ from typing import Any, TextIO
 import torch
 from torch import Tensor
 
-from dlearn.data.new_rows import read_new_rows
+from dlearn.data.new_rows import read_rows
 from dlearn.data.preprocessing import Preprocessing
 from dlearn.errors import InputError
-from dlearn.experiment.folder.location import METRICS
-from dlearn.experiment.folder.models import BATCH_ROWS, apply_model, load_model
+from dlearn.experiment.folder import storage
+from dlearn.experiment.folder.location import COEFFICIENTS, METRICS, SITES
+from dlearn.experiment.folder.models import BATCH_ROWS, DESCRIPTION, apply_model, load_model
 from dlearn.files.output import csv_safe, tolerate_any_text
 
 
@@ -30,8 +31,10 @@ def write_predictions(
         raise InputError(f"-o {output} would overwrite a file of the run: choose another name")
     preprocessing = Preprocessing.load(run)
     model = load_model(run)
-    origins, features = read_new_rows(source, preprocessing, settings)
+    origins, features, offsets = read_rows(source, preprocessing, settings)
     outputs = apply_model(model, features)
+    if storage.read_json(run / DESCRIPTION).get("link") == "log":
+        outputs = (outputs if offsets is None else outputs + offsets[:, None]).exp()
     finite = outputs.isfinite().all(1).numpy()
     if not finite.all():
         row = int(finite.argmin())
@@ -63,7 +66,7 @@ def _standard_output() -> TextIO:
 
 def _belongs_to(run: Path, path: Path) -> bool:
     inside = path.resolve().parent == run.resolve()
-    return inside and (path.suffix != ".csv" or path.name == METRICS)
+    return inside and (path.suffix != ".csv" or path.name in (METRICS, COEFFICIENTS, SITES))
 
 
 def _predictions(outputs: Tensor, classes: list[str] | None) -> Iterator[list[Any]]:

@@ -41,8 +41,8 @@ class Classifier(Problem):
         """At the optimum, a class's mean probability misses its share by l2 times its intercept."""
         if not (self.intercept and self.penalize_intercept):
             return None
-        shifts = -self.l2 * w.view(self._outputs, -1)[:, -1].cpu()
-        if self._outputs == 1:
+        shifts = -self.l2 * w.view(self.outputs, -1)[:, -1].cpu()
+        if self.outputs == 1:
             shifts = torch.cat([-shifts, shifts])
         relative = (shifts / self._shares).abs().where(self._shares > 0, 0)
         if relative.max() < NOTICEABLE:
@@ -153,7 +153,7 @@ class Softmax(Classifier):
 
     def _suited_scores(self, targets: Tensor) -> Tensor:
         """Halfway between certainty and equal chances."""
-        return (targets - 1 / self._outputs) * math.log(self._outputs + 1)
+        return (targets - 1 / self.outputs) * math.log(self.outputs + 1)
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         return -(scores.log_softmax(1) * targets).sum(1)
@@ -169,5 +169,5 @@ class Softmax(Classifier):
         """Adding the same to every intercept changes no probability."""
         direction = super().flat_direction()
         if self.intercept and not self.penalize_intercept:
-            direction.view(self._outputs, -1)[:, -1] = self._outputs**-0.5
+            direction.view(self.outputs, -1)[:, -1] = self.outputs**-0.5
         return direction

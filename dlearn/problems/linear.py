@@ -78,7 +78,7 @@ class Problem(Objective):
         self.placement = Placement(transport, counts)
         self._scale = self.n / self.rows
         encoded = self._encode(values)
-        self._outputs = outputs = encoded.shape[1] - self._extra_targets
+        self.outputs = outputs = encoded.shape[1] - self._extra_targets
         self.dimension = outputs * self._columns
         self._batches: list[Batch]
         if isinstance(rows, SparseRows):
@@ -104,7 +104,7 @@ class Problem(Objective):
 
     @cached_property
     def l1_weights(self) -> Tensor:
-        weights = self._penalty.new_full((self._outputs, self._columns), self.l1)
+        weights = self._penalty.new_full((self.outputs, self._columns), self.l1)
         if self.intercept:
             weights[:, -1] = 0
         return weights.flatten()
@@ -207,7 +207,7 @@ class Problem(Objective):
 
     @cached_property
     def _penalties(self) -> Tensor:
-        return self._penalty.repeat(self._outputs)
+        return self._penalty.repeat(self.outputs)
 
     @cached_property
     def _gradients(self) -> Operator:

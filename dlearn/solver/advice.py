@@ -31,8 +31,7 @@ def advice(
 
     Every rank must call it. `name_terms` says which terms a direction moves.
     """
-    may_run_off = status == "no_optimum" or (status == "max_steps" and tol > 0)
-    if may_run_off and (direction := run.runaway) is not None:
+    if (direction := runaway(run, status, tol)) is not None:
         terms = (name_terms or partial(_numbered_terms, run.objective))(direction)
         return _no_optimum(run.objective, terms)
     if status == "converged":
@@ -55,6 +54,12 @@ def advice(
         remedy = "Raise steps." if mode == "auto" else "Raise steps, or use lr=auto."
     sentences = [f"The run has not converged in {run.step} steps.", remedy]
     return " ".join(filter(None, [*sentences, faster_method(run), slow_graph(run.engine.topology)]))
+
+
+def runaway(run: ConvexRun | Newton, status: str, tol: float) -> Tensor | None:
+    """The direction in which the loss falls for ever, for a run that has ended."""
+    may_run_off = status == "no_optimum" or (status == "max_steps" and tol > 0)
+    return run.runaway if may_run_off else None
 
 
 def _no_optimum(problem: Objective, terms: list[str]) -> str:

@@ -104,7 +104,7 @@ def covariance_of(problem: Objective, x: Tensor, status: str, robust: bool) -> T
             f"there are no standard errors, since the run stopped {found.distance:.2g} of them "
             "short of the optimum. Lower tol, or use algorithm=Newton."
         )
-    contrasts, outputs = torch.eye(problem.dimension).to(x), problem.share().outputs
+    contrasts, outputs = torch.eye(problem.dimension).to(x), problem.outputs
     if outputs > 1:  # Only the differences between classes are determined.
         contrasts = contrasts - contrasts[: problem.dimension // outputs].repeat(outputs, 1)
     return found.covariance(contrasts, robust)

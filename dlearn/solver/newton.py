@@ -30,6 +30,8 @@ class Newton:
         problem: any of `dlearn.problems`, without l1.
         topology: undirected, and neither compressed nor losing messages. Its links may fail.
         tol: as in `solve`, which gives all of these.
+        residual: whether to measure the distance from the pooled optimum. With several processes
+            it never does, since that would double the traffic.
         timeout: seconds to wait for another process.
 
     >>> from dlearn import solve
@@ -48,6 +50,7 @@ class Newton:
         topology: Topology,
         *,
         tol: float = 1e-8,
+        residual: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
         if not isinstance(problem, Objective):
@@ -69,6 +72,7 @@ class Newton:
         transport.agree({"the graph": graph, "the algorithm": self.method})
         self.objective, self.topology, self.traffic, self.step = problem, topology, Traffic(), 0
         self.uses_hessian = share.has_hessian
+        self._optimum = problem.optimum() if residual and transport.size == 1 else None
         self._tree = Tree(topology.network, Channel(problem.placement, timeout), self.traffic)
         self._descent = Descent(share, self._tree, tol)
 
@@ -111,7 +115,7 @@ class Newton:
             "step": self.step,
             "gossip_rounds": self.traffic.rounds,
             "bytes_sent": self.traffic.bytes_sent,
-            "residual": None,
+            "residual": self.position.residual(self._optimum),
             "loss": order.loss if self._descent.has_summed else self.objective.loss(order.point),
             "gradient_norm": order.gradient_norm,
             "consensus_error": 0.0,

@@ -115,6 +115,14 @@ class Transport(ABC):
     def max(self, values: Tensor) -> Tensor:
         return self.reduce(values, "max")
 
+    def sums(self, *tensors: Tensor) -> list[Tensor]:
+        """The sum of each of these tensors of one dtype, in one call."""
+        if self.size == 1:
+            return list(tensors)
+        whole = self.sum(torch.cat([one.flatten() for one in tensors]))
+        parts = whole.split([one.numel() for one in tensors])
+        return [part.view(one.shape) for part, one in zip(parts, tensors, strict=True)]
+
     def totals(self, *numbers: float) -> list[float]:
         """The sum of each plain number over the ranks."""
         return self.sum(torch.tensor(numbers, dtype=torch.float64)).tolist()

@@ -172,16 +172,16 @@ def test_dense_rows_takes_a_batch_per_agent(read):
     assert torch.equal(dense_rows(rows, picks), rows.to_dense()[picks])
 
 
-@pytest.mark.parametrize("linear", [True, False])
-def test_the_test_metric(load_data, write_file, monkeypatch, linear):
+def test_the_test_metric(load_data, write_file, monkeypatch):
     data = load_data(path=write_file(libsvm(*matrix())))
     weights = torch.linspace(-1, 1, WIDTH, dtype=torch.float64)[:, None]
     right = (data.test_features.to_dense() @ weights > 0)[:, 0] == data.test_targets
     monkeypatch.setattr("dlearn.sparse.BATCH_VALUES", 7 * WIDTH)
 
     def predict(rows):
-        assert isinstance(rows, SparseRows) if linear else rows.numel() <= 7 * WIDTH
+        assert rows.numel() <= 7 * WIDTH
         return rows @ weights
 
-    metric = interface.test_metric([predict], data, Alone(), linear)
+    outputs = interface.in_batches(predict, data.test_features, 1)
+    metric = interface.test_metric([outputs], data, Alone())
     assert metric == {"test_accuracy": pytest.approx(right.double().mean().item())}

@@ -93,7 +93,7 @@ def choices(group, *left_out):
     [
         *choices("topology", "file"),
         *choices("algorithm", "dgd"),
-        *choices("problem", "cnn", "custom", "mlp"),
+        *choices("problem", "cnn", "custom", "mlp", "poisson"),
         *choices("partition", "column"),
         "topology.link_failures=0.5",
         "topology.sleep=0.3",

@@ -38,7 +38,7 @@ def test_a_resumed_job_works_with_its_stored_device_and_timeout(command, monkeyp
         processes.working_group,
     )
     monkeypatch.setattr(
-        processes, "working_group", lambda *given: seen.append(given) or join(*given)
+        processes, "working_group", lambda *given: seen.append(given[1:]) or join(*given)
     )
     command(f"resume={folder}", "steps=4", folder=None)
     assert seen == [(torch.device("cpu:0"), 5000)]

@@ -17,6 +17,7 @@ from dlearn.experiment.settings.config import Config, completed
 CONFIG = "config.json"
 SUMMARY = "summary.json"
 METRICS = "metrics.csv"
+COEFFICIENTS, FOREST, SITES = "coefficients.csv", "coefficients.png", "sites.csv"
 
 
 def read_config(folder: Path) -> Config:

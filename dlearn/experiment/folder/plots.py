@@ -7,13 +7,18 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dlearn.experiment.trainers.interface import Metrics
+from dlearn.files.output import shorten
 from dlearn.topology import Topology
 
 MAX_DRAWN_AGENTS, MAX_LABELLED_AGENTS = 200, 40
+MAX_DRAWN_TERMS = 40
+MAX_LOG_RATIO = 50
 LABELS = {
     "residual": "residual ‖x − x*‖ / ‖x₀ − x*‖",
     "gradient_norm": "pooled gradient, relative",
@@ -78,6 +83,35 @@ def comparison_figure(histories: dict[str, list[Metrics]]) -> Figure:
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
+    return figure
+
+
+def forest_figure(table: pd.DataFrame, ratio: str | None) -> Figure:
+    """Rows of the table of coefficients, with their intervals; of a long one, the largest."""
+    sizes = table["statistic"].fillna(table["estimate"]).abs().fillna(0)
+    shown = table.loc[sizes.nlargest(MAX_DRAWN_TERMS).index.sort_values()]
+    figure = Figure(figsize=(7, 1.4 + 0.25 * len(shown)), layout="constrained")
+    axes, places = figure.subplots(), np.arange(len(shown))
+    values = shown[["estimate", "conf_low", "conf_high"]].to_numpy().T
+    label, neutral = "estimate", 0
+    if ratio and not (np.abs(values) > MAX_LOG_RATIO).any():
+        values, label, neutral = np.exp(values), ratio, 1
+    axes.axvline(neutral, color="0.6", linewidth=1)
+    axes.hlines(places, values[1], values[2], color="C0")
+    axes.plot(values[0], places, "s", color="C0", markersize=4)
+    if neutral:
+        axes.plot([0.8, 1.25], [0, 0], linestyle="none")  # room for a few ticks
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 2000 * low else (1,)))
+        axes.xaxis.set_major_formatter(plain := FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(plain if high < 5 * low else NullFormatter())
+    axes.set_yticks(places, [shorten(term, 40) for term in shown["term"]], parse_math=False)
+    axes.set_ylim(max(len(shown), 1) - 0.5, -0.5)
+    axes.set_xlabel(label + (", with its 95% interval" if shown["conf_low"].notna().any() else ""))
+    axes.grid(True, axis="x", alpha=0.3)
+    if len(shown) < len(table):
+        axes.set_title(f"The largest {len(shown)} of {len(table):,} terms")
     return figure
 
 

@@ -9,10 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import pandas as pd
 import torch
 
 from dlearn import __version__
 from dlearn.errors import InputError, is_out_of_memory
+from dlearn.files.output import csv_safe
 
 VERSION = 3  # Earlier versions differ only in the settings and the state that they lack.
 
@@ -62,6 +64,15 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         _finite({"version": VERSION, "dlearn": __version__, **content}), indent=1, allow_nan=False
     )
     write_bytes(path, f"{text}\n".encode())
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """Its first column holds names. NaN is an empty cell."""
+    names = table.columns[0]
+    text = table.assign(**{names: table[names].map(csv_safe)}).to_csv(
+        index=False, lineterminator="\n"
+    )
+    write_bytes(path, text.encode(errors="surrogateescape"))
 
 
 def read_json(path: Path, *required: str) -> dict[str, Any]:

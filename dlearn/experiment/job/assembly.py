@@ -20,6 +20,7 @@ from dlearn.transport import Transport
 TASKS: dict[str, Task] = {
     "ridge": "regression",
     "huber": "regression",
+    "poisson": "regression",
     "logistic": "classification",
     "softmax": "classification",
 }
@@ -32,6 +33,8 @@ class Setup:
     data: Dataset
     topology: Topology
     trainer: Trainer
+    training_rows: int  # of all ranks
+    test_rows: int
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -55,6 +58,10 @@ def set_up(
     name = config["problem"]["name"]
     if name not in (*PROBLEMS, "auto", "mlp", "cnn", "custom"):
         raise InputError(f"there is no problem named {name!r}: see --help")
+    if config["data"].get("offset") is not None:
+        if name not in ("auto", "poisson") or "_target_" in config["problem"]:
+            raise InputError(f"data.offset is for problem=poisson, and not for problem={name}")
+        name = "poisson"
     with transport.together():
         plan = TopologyPlan(config["topology"], graph)
     data = load(
@@ -65,12 +72,17 @@ def set_up(
         seed=config["seed"],
         transport=transport,
         nodes=plan.nodes,
+        guarded=config["guarded"],
     )
-    with transport.together():
-        topology = plan.build(data.agents)
-    return Setup(
-        config, transport, data, topology, _trainer(config, data, topology, transport, device)
-    )
+    built: list[Topology] = []
+
+    def build_and_count() -> list[int]:
+        built.append(plan.build(data.agents))
+        return [len(data.targets), len(data.test_targets)]
+
+    training_rows, test_rows = map(sum, zip(*transport.share(build_and_count), strict=True))
+    trainer = _trainer(config, data, built[0], transport, device)
+    return Setup(config, transport, data, built[0], trainer, training_rows, test_rows)
 
 
 def _trainer(
@@ -90,7 +102,7 @@ def _suited(settings: Config, data: Dataset) -> Config:
     elif data.feature_names is None:
         choice = {"name": "mlp", "l2": 0.0, "hidden": [64]}
     elif data.classes is None:
-        choice = {"name": "ridge"}
+        choice = {"name": "ridge" if data.offsets is None else "poisson"}
     else:
         choice = {"name": "logistic" if len(data.classes) <= 2 else "softmax"}
     given = {key: value for key, value in settings.items() if value is not None}

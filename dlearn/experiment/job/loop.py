@@ -80,11 +80,14 @@ class Loop:
                 self._saved_step = None
             stride, unsaved = 1, 0.0
             while trainer.status is None and trainer.step < trainer.steps and not self.signal:
-                began, first, record = time.monotonic(), trainer.step, self._next_record()
+                began, first = time.monotonic(), trainer.step
                 due = _next_multiple(first, every or trainer.steps)
-                trainer.advance(min(record, due, first + stride, trainer.steps))
-                if trainer.step == record:
-                    bar.set_postfix_str(_headline(self._record(recorder)), refresh=False)
+                stop = min(due, first + stride, trainer.steps)
+                while trainer.status is None and trainer.step < stop:
+                    record = self._next_record()
+                    trainer.advance(min(record, stop))
+                    if trainer.step == record:
+                        bar.set_postfix_str(_headline(self._record(recorder)), refresh=False)
                 bar.update(trainer.step - first)
 
                 # Every rank must take the same decisions, so they follow the slowest clock.

@@ -13,9 +13,9 @@ from omegaconf import OmegaConf
 
 from dlearn.errors import InputError
 from dlearn.experiment import compare
-from dlearn.experiment.folder import location, models, plots, storage
+from dlearn.experiment.folder import location, plots, storage
 from dlearn.experiment.folder.recorder import Recorder
-from dlearn.experiment.job import processes, report
+from dlearn.experiment.job import ending, processes, report
 from dlearn.experiment.job.assembly import Setup, set_up
 from dlearn.experiment.job.loop import Loop
 from dlearn.experiment.settings import config as settings
@@ -35,11 +35,12 @@ def run_job(config: Config, typed: list[str], target: Path, by_default: bool) ->
     """
     config = settings.checked(config)
     everyone = processes.join(config["timeout"])
-    everyone.agree(settings.without(config, settings.PLACES))
-    with everyone.together():
-        found = _earlier_run(config, typed, target, by_default) if everyone.rank == 0 else None
+
+    def find_earlier() -> dict[str, Any] | None:
+        return _earlier_run(config, typed, target, by_default) if everyone.rank == 0 else None
+
     earlier = None
-    if found := everyone.gather(found)[0]:
+    if found := everyone.share(find_earlier, settings.without(config, settings.PLACES))[0]:
         earlier, config = Path(found["folder"]), settings.resumed(found["config"], config, typed)
     with everyone.together():
         device = processes.pick_device(config["device"])
@@ -134,17 +135,17 @@ def _train(
                 recorder = _open(setup, loop, run_folder)
         stack.enter_context(_advice_on_lost_sites(transport, run_folder))
         status = loop.run(run_folder, recorder)
-        summary = report.summarise(setup, loop, status)
-        model = None if status == "diverged" else setup.trainer.export()
+        results = ending.conclude(setup, loop, status)
         with transport.together():
             if transport.is_main:
-                _close(setup, loop, run_folder, summary, model)
-    log.info("%s", report.closing(summary, run_folder, setup.config["lr_redraw"]))
+                ending.write(results, setup, loop, run_folder)
+    redrawn = setup.config["lr_redraw"]
+    log.info("%s", report.closing(results.summary, results.coefficients, run_folder, redrawn))
     if transport.is_main:
         if status == "interrupted":
             log.warning("Saved. Continue with resume=%s", report.shown(run_folder))
-        elif verdict := setup.trainer.verdict(status):
-            log.warning("%s", verdict)
+        elif results.verdict:
+            log.warning("%s", results.verdict)
     return 128 + loop.signal if status == "interrupted" else int(status == "diverged"), run_folder
 
 
@@ -167,8 +168,8 @@ def _open(setup: Setup, loop: Loop, run_folder: Path) -> Recorder:
         "launch": processes.launch_id(),
     }
     storage.write_json(run_folder / location.CONFIG, content)
-    if loop.agents_changed and (run_folder / models.WEIGHTS).exists():  # It suits the old scaling.
-        (run_folder / models.WEIGHTS).replace(run_folder / "model.before_change.pt")
+    if loop.agents_changed:  # The earlier model suits the old scaling.
+        ending.set_aside(run_folder, "before_change")
     setup.data.preprocessing.save(run_folder)
     recorder = Recorder(run_folder, loop.history)
     recorder.add_settings(setup.config)
@@ -179,20 +180,3 @@ def _open(setup: Setup, loop: Loop, run_folder: Path) -> Recorder:
         storage.write_bytes(run_folder / "topology.png", picture)
         recorder.add_picture("topology", picture)
     return recorder
-
-
-def _close(
-    setup: Setup,
-    loop: Loop,
-    run_folder: Path,
-    summary: dict[str, Any],
-    model: tuple[torch.nn.Module, dict[str, Any]] | None,
-) -> None:
-    if model:
-        models.save_model(run_folder, *model)
-    elif (run_folder / models.WEIGHTS).exists():  # from before a resume: not what the summary says
-        (run_folder / models.WEIGHTS).replace(run_folder / "model.before_divergence.pt")
-    storage.write_json(run_folder / location.SUMMARY, summary)
-    title = f"{summary['algorithm']} on {setup.config['data']['name']}, {setup.topology.name}"
-    picture = plots.png(plots.convergence_figure(loop.history, title))
-    storage.write_bytes(run_folder / "convergence.png", picture)

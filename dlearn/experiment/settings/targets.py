@@ -12,6 +12,7 @@ from torch import nn
 
 from dlearn.errors import InputError
 from dlearn.optim import DecentralizedOptimizer
+from dlearn.solver.newton import Newton
 
 
 def locate(target: Any) -> Any:
@@ -24,8 +25,14 @@ def locate(target: Any) -> Any:
         ) from None
 
 
+def is_newton(settings: dict[str, Any]) -> bool:
+    return locate(settings["_target_"]) is Newton
+
+
 def algorithm_class(settings: dict[str, Any]) -> type[DecentralizedOptimizer]:
     found = locate(settings["_target_"])
+    if found is Newton:
+        raise InputError("Newton is for linear problems: for a network use algorithm=atc_diging")
     if not (isinstance(found, type) and issubclass(found, DecentralizedOptimizer)):
         raise InputError(f"{settings['_target_']} is not a subclass of DecentralizedOptimizer")
     return found
@@ -75,7 +82,9 @@ def _check_target(target: str, folder: Path) -> None:
     if inspect.isfunction(made):
         made = made.__annotations__.get("return")
         made = nn.Module if made in ("nn.Module", "torch.nn.Module") else made
-    if not (isinstance(made, type) and issubclass(made, nn.Module | DecentralizedOptimizer)):
+    if not (
+        isinstance(made, type) and issubclass(made, nn.Module | DecentralizedOptimizer | Newton)
+    ):
         raise refusal
 
 

@@ -1,28 +1,40 @@
 """What the training loop needs from a convex or a neural run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from dlearn.data import Dataset
-from dlearn.engine.engine import Engine
+from dlearn.experiment.results.coefficients import Coefficients
+from dlearn.mixing import Traffic
 from dlearn.sparse import SparseRows, dense_batches
 from dlearn.transport import Transport
 
 Metrics = dict[str, Any]
-TEST_BATCH = 1000
+BATCH_ROWS = 1000
 
 
 class Trainer(Protocol):
     """With several processes, every rank makes the same calls."""
 
     title: str
-    step: int
-    status: str | None  # "converged" or "diverged", and None while it can go on
     steps: int  # the limit
-    engine: Engine
+
+    @property
+    def step(self) -> int: ...
+
+    @property
+    def status(self) -> str | None:
+        """Why it has ended, and None while it can go on."""
+
+    @property
+    def method(self) -> str:
+        """The algorithm's name."""
+
+    @property
+    def traffic(self) -> Traffic: ...
 
     @property
     def step_sizes(self) -> Tensor:
@@ -48,6 +60,12 @@ class Trainer(Protocol):
     def export(self) -> tuple[nn.Module, dict[str, Any]]:
         """The agents' average model, and its description for `model.json`."""
 
+    def outputs(self, on_test_rows: bool) -> Tensor:
+        """That model's predictions or class scores, for this rank's test or training rows."""
+
+    def coefficients(self, status: str) -> Coefficients | None:
+        """None unless the model is linear."""
+
     def findings(self, history: list[Metrics]) -> dict[str, Any]:
         """More entries for the summary."""
 
@@ -63,32 +81,33 @@ def target_moments(data: Dataset, transport: Transport) -> tuple[float, float]:
 
 
 @torch.no_grad()
-def test_metric(
-    predictors: list[Callable[[Any], Tensor]],
-    data: Dataset,
-    transport: Transport,
-    linear: bool = False,  # noqa: PT028 (this is no pytest test)
-) -> Metrics:
-    """Accuracy or RMSE on the test rows, over all the predictors. Empty without test rows.
+def in_batches(
+    predict: Callable[[Tensor], Tensor], features: Tensor | SparseRows, outputs: int
+) -> Tensor:
+    """[rows, outputs] in float64, from a function of dense rows."""
+    parts = [predict(batch).cpu() for batch in dense_batches(features, BATCH_ROWS)]
+    return torch.cat(parts or [torch.empty(0)]).double().reshape(len(features), outputs)
 
-    Predictors get dense batches, but `linear` ones get `SparseRows` as they are.
-    """
-    features, total = data.test_features, 0.0
-    whole = linear and isinstance(features, SparseRows) and len(features) > 0
-    for predict in predictors:
-        start = 0
-        for batch in [features] if whole else dense_batches(features, TEST_BATCH):
-            truth = data.test_targets[start : start + len(batch)]
-            start += len(batch)
-            outputs = predict(batch).cpu().reshape(len(truth), -1)
-            if data.classes is None:
-                total += (outputs[:, 0] - truth).square().sum().item()
-            else:
-                guesses = outputs[:, 0] > 0 if outputs.shape[1] == 1 else outputs.argmax(1)
-                total += (guesses == truth).sum().item()
-    total, count = transport.totals(total, len(predictors) * len(data.test_targets))
-    if not count:
-        return {}
-    return (
-        {"test_accuracy": total / count} if data.classes else {"test_rmse": (total / count) ** 0.5}
-    )
+
+def row_scores(outputs: Tensor, truth: Tensor, data: Dataset) -> Tensor:
+    """1 for each right class, or else each squared error."""
+    if data.classes is None:
+        return (outputs[:, 0] - truth).square()
+    guesses = outputs[:, 0] > 0 if outputs.shape[1] == 1 else outputs.argmax(1)
+    return (guesses == truth).double()
+
+
+def score_name(data: Dataset) -> str:
+    return "accuracy" if data.classes else "rmse"
+
+
+def score_of(total: float, rows: float, data: Dataset) -> float | None:
+    """From the sum of some `row_scores`."""
+    return (total / rows) ** (1 if data.classes else 0.5) if rows else None
+
+
+def test_metric(outputs: Iterable[Tensor], data: Dataset, transport: Transport) -> Metrics:
+    """Accuracy or RMSE, over each model's outputs for the test rows. Empty without test rows."""
+    sums = [row_scores(one, data.test_targets, data).sum().item() for one in outputs]
+    total, rows = transport.totals(sum(sums), len(sums) * len(data.test_targets))
+    return {f"test_{score_name(data)}": score_of(total, rows, data)} if rows else {}

@@ -18,12 +18,13 @@ from dlearn.experiment.folder.models import build_network
 from dlearn.experiment.settings.config import Config
 from dlearn.experiment.settings.targets import algorithm_class, algorithm_options
 from dlearn.experiment.trainers.batches import Batches
-from dlearn.experiment.trainers.interface import Metrics, target_moments, test_metric
+from dlearn.experiment.trainers.interface import Metrics, in_batches, target_moments, test_metric
 from dlearn.files.output import listing
+from dlearn.mixing import Traffic
 from dlearn.modules import named_tensors
 from dlearn.optim import ATCDIGing, DecentralizedOptimizer
 from dlearn.optim.local_diging import LocalDIGing
-from dlearn.sparse import dense_rows
+from dlearn.sparse import SparseRows, dense_rows
 from dlearn.stack import AgentStack
 from dlearn.stepsize.given import Spread, read_steps
 from dlearn.topology import Topology
@@ -105,6 +106,14 @@ class NeuralTrainer:
         if isinstance(self.engine, RoundEngine):
             self.engine.keep_in_lockstep()
         self._before_last_exchange: Saved | None = None
+
+    @property
+    def method(self) -> str:
+        return type(self.engine.algorithm).__name__
+
+    @property
+    def traffic(self) -> Traffic:
+        return self.engine.traffic
 
     @property
     def step_sizes(self) -> Tensor:
@@ -207,6 +216,13 @@ class NeuralTrainer:
             "target_scale": self._scale,
         }
 
+    def outputs(self, on_test_rows: bool) -> Tensor:
+        data = self._data
+        return self._predict(self._average(), data.test_features if on_test_rows else data.features)
+
+    def coefficients(self, status: str) -> None:
+        return None
+
     def findings(self, history: list[Metrics]) -> dict[str, Any]:
         agents = [self._stack.agent(index).eval() for index in range(self._stack.n)]
         return {f"agents_{name}": value for name, value in self._test(agents).items()}
@@ -259,10 +275,14 @@ class NeuralTrainer:
         return self.optimizer.average_model(self._stack).eval()
 
     def _test(self, models: list[nn.Module]) -> Metrics:
-        def predictor(model: nn.Module) -> Any:
-            return lambda rows: model(self._inputs(rows)) * self._scale + self._mean
+        outputs = (self._predict(model, self._data.test_features) for model in models)
+        return test_metric(outputs, self._data, self._transport)
 
-        return test_metric([predictor(model) for model in models], self._data, self._transport)
+    def _predict(self, model: nn.Module, features: Tensor | SparseRows) -> Tensor:
+        def predict(rows: Tensor) -> Tensor:
+            return model(self._inputs(rows)) * self._scale + self._mean
+
+        return in_batches(predict, features, self._outputs)
 
     def _seed_all(self, *stream: int) -> None:
         seed = int(np.random.SeedSequence([self._config["seed"], *stream]).generate_state(1)[0])

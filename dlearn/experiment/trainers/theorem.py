@@ -10,7 +10,7 @@ from dlearn.engine.rules import ATCDIGing
 from dlearn.experiment.trainers.interface import Metrics
 from dlearn.problems.objective import Objective
 from dlearn.solver.run import ConvexRun
-from dlearn.stepsize.theorem import outside_theorem
+from dlearn.stepsize.theorem import NO_BOUND, outside_theorem
 
 ROUNDING_LEVEL = 1e-13
 
@@ -23,7 +23,7 @@ def theorem_report(
     delta = topology.delta
     report = asdict(theory.guarantee(L, mu, delta, run.step_sizes))
     ranges = [(row["step_size_min"], row["step_size_max"]) for row in history]
-    reason = outside_theorem(topology)
+    reason = outside_theorem(topology) if problem.has_global_bound else NO_BOUND
     if not isinstance(run.engine.algorithm, ATCDIGing):
         reason = "the theorem is about ATC-DIGing only"
     elif problem.l1:

@@ -1,0 +1,1 @@
+"""What a finished run tells its analyst. Every rank works it out, from sums over all."""
