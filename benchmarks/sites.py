@@ -100,7 +100,10 @@ def firewall(folder):
                 if run == "broken":
                     cut_off(hosts[1], folder / run / NAMES[1], processes[1])
                 assert not any(process.wait() for process in processes)
-        print("packets that the firewalls dropped:", sum(map(dropped, hosts)))
+        print("packets that the firewalls dropped:", before := sum(map(dropped, hosts)))
+        probe = f"import socket; socket.create_connection(('{servers[1].address}', {PORT}), 1)"
+        subprocess.run(servers[0].command(sys.executable, "-c", probe), capture_output=True)
+        assert sum(map(dropped, hosts)) > before, "the firewalls let a stray connection pass"
     models = {
         run: torch.stack([model_in(folder / run / name) for name in NAMES])
         for run in ("unbroken", "broken")

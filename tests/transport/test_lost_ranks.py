@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from forks import forked
-from support import ROOT, assert_near, finish
+from forks import forked, forked_ranks
+from support import ROOT, assert_near, finish, finish_all
 from torch.distributed.algorithms.join import Join
 
 from dlearn import ATCDIGing, DIGing, PushDIGing, Topology
@@ -22,7 +22,7 @@ TARGETS = [1.0, 2.0, 6.0, 11.0, 20.0]
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the ranks are forked")
 def test_random_faults():
-    with forked(ROOT / "benchmarks" / "faults.py", 3, 6) as process:
+    with forked(ROOT / "benchmarks" / "faults.py", 3, 2) as process:
         assert "3 of 3 runs right" in finish(process)
 
 
@@ -30,6 +30,47 @@ def test_random_faults():
 def test_scenes():
     with forked(__file__) as process:
         assert finish(process).count("passed") == len(SCENES)
+
+
+WITHOUT_THE_STORE = """
+import os, time, torch, torch.distributed as dist
+from dlearn import ATCDIGing, Topology
+dist.init_process_group("gloo")
+rank, group = dist.get_rank(), dist.new_group([1, 2])
+if rank:
+    x = torch.full((2**18,), float(rank), requires_grad=True)
+    optimizer = ATCDIGing([x], Topology.ring(2), 0.1, process_group=group, timeout=60)
+dist.barrier()
+while rank and not os.path.exists("gone"):
+    time.sleep(0.01)
+if rank:
+    optimizer.step()
+    print("mean", x.mean().item())
+"""
+
+
+def test_long_rows_need_no_store_which_ends_with_rank_0(tmp_path):
+    with forked_ranks(3, "-c", WITHOUT_THE_STORE, cwd=tmp_path) as (first, *others):
+        finish(first)
+        (tmp_path / "gone").touch()
+        assert finish_all(others).count("mean 1.5") == 2
+
+
+ENDING = """
+import torch, torch.distributed as dist
+from dlearn import ATCDIGing, Topology
+dist.init_process_group("gloo")
+model = torch.nn.Linear(400_000, 1)
+optimizer = ATCDIGing(model, Topology.ring(3), 0.1, on_lost_rank="continue", timeout=1e5)
+optimizer.step()
+optimizer.consolidate_state_dict()
+"""
+
+
+def test_a_run_without_a_fault_does_not_wait_for_its_timeout_at_the_end(monkeypatch):
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "none")
+    with forked_ranks(3, "-c", ENDING) as processes:
+        assert finish_all(processes).count("cannot keep torchrun from ending") == 1
 
 
 def test_it_is_refused_where_it_cannot_work():

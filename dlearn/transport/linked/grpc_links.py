@@ -270,8 +270,8 @@ class GrpcLinks(Links):
                     self._unexplained.popleft()
                     self._log_once(
                         "handshake",
-                        "Turned away a caller that failed the TLS handshake: a stranger, or a "
-                        "site whose certificates differ from this roster's.",
+                        "Turned away a caller that failed the TLS handshake: a stranger, a site "
+                        "whose certificates differ from this roster's, or a link that broke.",
                     )
 
     def _log_once(self, kind: str, message: str) -> None:
