@@ -55,6 +55,7 @@ class Engine:
     subject = "(0,)"  # says which parameters the columns hold
     # What `Algorithm.descend` does beyond x − lr·direction.
     max_grad_norm: float | None = None
+    whole_norms: Callable[[Tensor], Tensor] | None = None  # where a row is only a model's shard
     local_step: LocalStep | None = None
     prox: Callable[[Tensor, Tensor], Tensor] | None = None  # (rows, lr) -> rows, in place
 
@@ -116,7 +117,10 @@ class Engine:
         """What `max_grad_norm` multiplies each row by."""
         if self.max_grad_norm is None:
             return None
-        return (self.max_grad_norm / (direction.norm(dim=1, keepdim=True) + 1e-6)).clamp_(max=1)
+        norms = direction.norm(dim=1, keepdim=True)
+        if self.whole_norms:
+            norms = self.whole_norms(norms)
+        return (self.max_grad_norm / (norms + 1e-6)).clamp_(max=1)
 
     def answer(self, x: Tensor) -> Tensor:
         """The agents' estimates of the optimum, when their parameters are x."""

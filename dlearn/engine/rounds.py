@@ -13,6 +13,7 @@ from dlearn.engine.engine import Engine
 from dlearn.engine.rules.local_diging import LocalDIGing, Offer
 from dlearn.errors import InputError, check_count
 from dlearn.mixing.quantizer import BLOCK
+from dlearn.tensors import upload
 
 Counts = int | Sequence[int] | Tensor | None
 LATE = "late_"  # marks the changes of an exchange that wait in the algorithm's state
@@ -111,7 +112,9 @@ class RoundEngine(Engine):
         shares = [1 / (taken + 1) for taken in self.taken]
         for row in self.finished_rows():
             shares[row] = 0.0
-        return shares[0] if len(set(shares)) == 1 else like.new_tensor(shares)[:, None]
+        if len(set(shares)) == 1:
+            return shares[0]
+        return upload(torch.tensor(shares, dtype=like.dtype), like.device)[:, None]
 
     # Steps.
 
@@ -128,8 +131,8 @@ class RoundEngine(Engine):
         state, finished = self.filled_state(x), self.finished_rows()
         if len(finished) < len(x):
             moved = self.algorithm.update(x, self._followed(x, g), self.settings.lr, state)
-            if finished:
-                moved[finished] = x[finished]
+            for row in finished:
+                moved[row] = x[row]
             x = moved
         counted = self._round
         for row in range(len(x)):

@@ -23,6 +23,7 @@ from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.routes import Routes, find_routes
 from dlearn.mixing.streams import StreamGossip
 from dlearn.mixing.ways import Ways
+from dlearn.tensors import upload
 from dlearn.topology.faults import PAYBACK, Faults
 from dlearn.topology.network import Network
 from dlearn.transport.channel import Channel
@@ -97,11 +98,11 @@ class FaultyGossip(StreamGossip):
             }
 
         plan = Plan(
-            torch.from_numpy(self._weights[self._own, None]).to(like),
-            torch.from_numpy(shares[self._own, None]).to(like),
+            upload(torch.from_numpy(self._weights[self._own, None]), like.device, like.dtype),
+            upload(torch.from_numpy(shares[self._own, None]), like.device, like.dtype),
             now[self._own] > 0,
-            self._agents.to(like.device),
-            self._rows_back.to(like.device),
+            upload(self._agents, like.device),
+            upload(self._rows_back, like.device),
             torch.arange(1, delay + 2, device=like.device).clamp_(max=delay),
             Routes(our_rows(self._routes.sends, True), our_rows(self._routes.receives, False)),
         )
@@ -119,7 +120,7 @@ class FaultyGossip(StreamGossip):
         offered = rows.index_select(0, plan.agents).mul_(plan.weights)
         incoming = self._swap(plan, offered.sub(taken, alpha=PAYBACK))
         # A message fills the slots from its arrival on, and so drops those that it overtakes.
-        is_there = self._arrivals(plan).to(rows.device)
+        is_there = upload(self._arrivals(plan), rows.device)
         mail = torch.where(is_there, incoming.unsqueeze(1), mail.index_select(1, plan.later))
         heard = heard.index_select(1, plan.later).logical_or_(is_there)
         d = (mail.select(1, 0) - offered).sub_(taken, alpha=PAYBACK)
@@ -138,14 +139,18 @@ class FaultyGossip(StreamGossip):
     def _swap(self, plan: Plan, messages: Tensor) -> Tensor:
         """m_ji in the place of each m_ij."""
         swapped, (sends, receives) = messages.index_select(0, plan.back), plan.routes
+
+        def index(rows: np.ndarray) -> Tensor:
+            return upload(torch.from_numpy(rows), messages.device)
+
         if sends:
             device = self._channel.device
-            outgoing = {rank: messages[sent].to(device) for rank, sent in sends.items()}
+            outgoing = {rank: messages[index(sent)].to(device) for rank, sent in sends.items()}
             incoming = {rank: torch.empty_like(sent) for rank, sent in outgoing.items()}
             self.traffic.wire_bytes += sum(sent.nbytes for sent in outgoing.values())
             self._channel.exchange(self.step, incoming, outgoing, self.subject)
             for rank, places in receives.items():
-                swapped[places] = incoming[rank].to(swapped.device)
+                swapped[index(places)] = incoming[rank].to(swapped.device)
         return swapped
 
     def _memory(self, stream: str, like: Tensor) -> Memory:

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dlearn.tensors import csr_tensor, recycled
+from dlearn.tensors import csr_tensor, recycled, upload
 
 # SciPy's private kernel, without the checks that cost more than a small product does:
 # `benchmarks/speed.py kernel` shows what it buys. If it has gone or changed, torch does the work.
@@ -34,7 +34,7 @@ def product(weights: sparse.csr_array, like: Tensor) -> Product:
     if csr_matvecs and like.is_cpu and is_small:
         return _small_sparse(weights, like)
     if is_dense:
-        return _dense(torch.from_numpy(weights.toarray()).to(like))
+        return _dense(upload(torch.from_numpy(weights.toarray()), like.device, like.dtype))
     return _large_sparse(weights, like)
 
 

@@ -13,7 +13,7 @@ from dlearn.mixing.gossip import Gossip, Round, count_messages
 from dlearn.mixing.mixer import Traffic
 from dlearn.mixing.product import Product, product, representable
 from dlearn.mixing.routes import find_routes
-from dlearn.tensors import recycled
+from dlearn.tensors import recycled, upload
 from dlearn.topology.network import Network
 from dlearn.transport.channel import Channel
 
@@ -112,7 +112,7 @@ class RemoteGossip(Gossip):
                 outgoing[rank] = own
             else:
                 outbox = self._buffer(f"to {rank} {piece % 2}", len(chosen), rows)
-                outgoing[rank] = torch.index_select(own, 0, chosen.to(own.device), out=outbox)
+                outgoing[rank] = torch.index_select(own, 0, upload(chosen, own.device), out=outbox)
             self.traffic.wire_bytes += outgoing[rank].nbytes
         incoming = dict(zip(plan.receives, inboxes, strict=True))
         topic = f"{self.subject} piece {piece}" if piece else self.subject

@@ -1,7 +1,6 @@
 """Reads the forms that `params` may take, and checks that the agents' models match."""
 
 from collections.abc import Iterable, Sequence
-from datetime import timedelta
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
@@ -11,6 +10,7 @@ from dlearn.errors import InputError
 from dlearn.stack import AGENTS_MARK, find_stack
 from dlearn.transport import Processes, Transport, transport_of
 from dlearn.transport.placement import Placement
+from dlearn.transport.torch_group import world_with_timeout
 
 Group = dict[str, Any]
 NAMES = "dlearn names"  # in an agent's group: those of its parameters, or None
@@ -78,9 +78,8 @@ def place(given: Agents, n: int, group: Processes, timeout: float) -> Placement:
         )
     on_gpu = any(p.is_cuda for parts in given.groups for p in parts[0]["params"])
     transport = transport_of(group or dist.group.WORLD, on_gpu)
-    if group is None and transport.device.type == "cuda":  # NCCL knows no timeout but its group's.
-        own: Any = dist.new_group(timeout=timedelta(seconds=timeout))
-        transport = transport_of(own, on_gpu)
+    if group is None and transport.device.type == "cuda":
+        transport = transport_of(world_with_timeout(timeout), on_gpu)
     transport.agree({"the graph": f"{n} agents"})
     counts = transport.gather(count)
     if sum(counts) != n:

@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 from dlearn.errors import InputError
 from dlearn.modules import filled_copy, learned_buffers, named_tensors, warn_if_apart
 from dlearn.optim.likeness import checksum
+from dlearn.optim.shards import is_shard
 from dlearn.stack import find_stack
 from dlearn.tensors import inner_tensors
 from dlearn.transport.placement import Placement
@@ -30,7 +31,7 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
         count = stack.n if stack else len(modules)
         if count != len(placement.held):
             raise InputError(f"got {count} models for {len(placement.held)} agents")
-        if any(hasattr(parameter, "to_local") for parameter in modules[0].parameters()):
+        if any(map(is_shard, modules[0].parameters())):
             raise InputError(
                 "a sharded model cannot be copied: load its full state_dict into a plain model, "
                 "and average that"
@@ -73,7 +74,16 @@ def _modules(models: Any, held: int) -> list[nn.Module]:
     # With one agent here, a longer ModuleList can only be that agent's model.
     are_agents = isinstance(models, nn.ModuleList) and (held > 1 or len(models) == 1)
     modules = [models] if isinstance(models, nn.Module) and not are_agents else list(models)
-    return [one.module if isinstance(one, DistributedDataParallel) else one for one in modules]
+    return list(map(_without_ddp, modules))
+
+
+def _without_ddp(model: nn.Module) -> nn.Module:
+    """Also where `torch.compile` wraps that wrapper."""
+    children = list(model.children())
+    for wrapper in [model, *children] if len(children) == 1 else [model]:
+        if isinstance(wrapper, DistributedDataParallel):
+            return wrapper.module
+    return model
 
 
 def _varieties(columns: Sequence[Sequence[Tensor]], placement: Placement) -> list[Variety]:

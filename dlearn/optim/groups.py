@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dlearn.engine.engine import Settings
 from dlearn.errors import InputError, check_number
-from dlearn.optim import agents, likeness
+from dlearn.optim import agents, likeness, shards
 from dlearn.optim.agents import NAMES, Agents, Group
 from dlearn.optim.layout import Layout, Slot
 from dlearn.stepsize.given import read_steps
@@ -53,7 +53,7 @@ class GroupReader:
         ]
         transport.agree(
             {
-                SHARD: sorted({str(_place_in_mesh(slot.tensors[0])) for slot in slots}),
+                SHARD: sorted({str(shards.place_in_mesh(slot.tensors[0])) for slot in slots}),
                 "the model's shapes": [list(slot.shape) for slot in slots],
                 "the model's dtypes": [str(slot.tensors[0].dtype) for slot in slots],
                 "which parameters train": [slot.tensors[0].requires_grad for slot in slots],
@@ -94,10 +94,6 @@ class GroupReader:
                 given, steps = group["lr"], read_steps(group["lr"], placement.n)
             own.append(steps[agent].item())
         return own
-
-
-def _place_in_mesh(tensor: Any) -> list[int] | None:
-    return list(tensor.device_mesh.get_coordinate()) if hasattr(tensor, "device_mesh") else None
 
 
 def _check_plain(groups: Sequence[Group]) -> None:

@@ -69,12 +69,17 @@ class AllRanks:
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._must_compare = False
+        # NCCL has no tags, by which a rank that has loaded nothing would be found out.
+        self._must_compare = engine.channel.device.type != "cpu"
         self._clock: int | None = None  # after the latest step
 
     @property
     def lost_agents(self) -> list[int]:
         return []
+
+    @property
+    def is_coming_back(self) -> bool:
+        return False
 
     def step(self, advance: Callable[[], None]) -> None:
         """Take a step of the engine. It may be cut short and called again, or skipped."""
@@ -170,6 +175,10 @@ class RanksLeft(AllRanks):
     def can_step_aside(self) -> bool:
         is_settled = self._survivors.are_settled_on(self._transport, self._are_connected)
         return is_settled and super().can_step_aside()
+
+    @property
+    def is_coming_back(self) -> bool:
+        return self._taken_over is not None
 
     def show_life(self) -> None:
         self._survivors.show_life()

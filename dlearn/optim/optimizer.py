@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -16,7 +15,7 @@ from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 from dlearn.engine.algorithm import Algorithm
 from dlearn.engine.engine import Engine
 from dlearn.errors import InputError, check_number
-from dlearn.optim import agents, groups, inner_optimizers, likeness, lost_ranks
+from dlearn.optim import agents, groups, inner_optimizers, likeness, lost_ranks, shards
 from dlearn.optim.agents import Group
 from dlearn.optim.averaging import average_model
 from dlearn.optim.gradients import Gradients
@@ -29,10 +28,7 @@ from dlearn.topology import Topology
 from dlearn.transport import Processes
 from dlearn.transport.channel import Channel
 from dlearn.transport.interface import DEFAULT_TIMEOUT
-
-# Torch wraps these two to hide them from its compiler, whose import would add seconds to each run.
-_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
-_state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
+from dlearn.transport.torch_group import ImpatientGroup, TorchGroup
 
 
 class _StepsTaken:
@@ -76,6 +72,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     # The update as a value of its own, for a class that adds nothing to it. `solve` then needs no
     # optimizer. A subclass may add anything, and so does not inherit it.
     update_rule: ClassVar[type[Algorithm] | None] = None
+    state: Any  # Its keys are the names of parts, beside parameters.
     steps_taken = _StepsTaken()
     _is_built_in: ClassVar[bool] = False  # In any other class, `state[parameter]` is the class's.
 
@@ -130,7 +127,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
                 optimizer_class, options, placement.held
             )
         engine.local_step, engine.max_grad_norm = self._inner_optimizers, max_grad_norm
-        self.topology = topology
+        self.topology, self.on_lost_rank = topology, on_lost_rank
         self._group_reader = groups.GroupReader(
             placement, given, steps, plain=self._inner_optimizers is None
         )
@@ -144,6 +141,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         Joinable.__init__(self)
         if not self._group_reader.slots:
             raise InputError("the optimizer got an empty parameter list")
+        engine.whole_norms = shards.whole_norms(self._group_reader.slots)
         self._current_layout()
         self._stepper.started_apart = likeness.compare_agents(
             given, self._group_reader.slots, placement
@@ -238,7 +236,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             param_group = param_group["agents"]
         joined, slots = self._group_reader.read(param_group, self.defaults, len(self.param_groups))
         self.check_steps(groups.steps_of(joined))
-        _add_param_group(self, joined)
+        super().add_param_group(joined)
         if self._inner_optimizers:
             self._inner_optimizers.add_group(joined, slots)
         self._group_reader.slots += slots
@@ -254,7 +252,8 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         if to not in range(self._group_reader.placement.transport.size):
             raise InputError(f"to={to!r} is not a rank of this optimizer's process group")
         self.prepared_engine()
-        return self._together("consolidate_state_dict()", lambda: self._state_dicts.consolidate(to))
+        consolidate = partial(self._state_dicts.consolidate, to, self.param_groups)
+        return self._together("consolidate_state_dict()", consolidate)
 
     def state_dict(self) -> dict[str, Any]:
         self._finish_sending()
@@ -263,7 +262,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             self._parameter_states.hidden(),
             self.register_state_dict_post_hook(self._state_dicts.pack, prepend=True),
         ):
-            return _state_dict(self)
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy a saved state in. It must come from the same algorithm, shapes and agents."""
@@ -284,6 +283,10 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     def join_hook(self, **options: Any) -> JoinHook:
         """Under `Join`, a rank that is out of batches goes on mixing, with zero gradients."""
         self._ranks.need_all("Join", "Give all ranks the same number of steps")
+        if self._group_reader.placement.transport.between_sites:
+            raise InputError(
+                "Join needs torch.distributed: give all sites the same number of steps"
+            )
         return _StepWithoutData(lambda: self._step_all_agents(has_data=False))
 
     @property
@@ -292,7 +295,21 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
     @property
     def join_process_group(self) -> Any:
-        return self._group_reader.placement.transport.handle or dist.group.WORLD
+        transport = self._group_reader.placement.transport
+        if isinstance(transport, TorchGroup):
+            return ImpatientGroup(transport, self._engine.channel.timeout)
+        return dist.group.WORLD
+
+    # For the command and the integrations.
+
+    @property
+    def is_coming_back(self) -> bool:
+        """Whether this site has joined a job that was running, and has not mixed since."""
+        return self._ranks.is_coming_back
+
+    def agree(self, facts: dict[str, Any]) -> None:
+        """Raise on every rank, unless all state the same facts. Every rank must call it."""
+        self._together("agree()", lambda: self._engine.placement.transport.agree(facts))
 
     def prepared_engine(self) -> Engine:
         """The engine, set to the parameter groups as they stand."""
@@ -306,6 +323,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         self._finish_sending()
         own = (
             "topology",
+            "on_lost_rank",
             "_engine",
             "_group_reader",
             "_stepper",
@@ -313,9 +331,13 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             "_inner_optimizers",
             "_parameter_states",
             "_ranks",
-            "_join_config",
         )
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_engine" in state:  # Torch also calls this to load.
+            Joinable.__init__(self)
 
     def _step_all_agents(self, has_data: bool = True) -> None:
         stepper = self._stepper

@@ -13,18 +13,23 @@ from dlearn.engine import stored_state
 from dlearn.engine.engine import Engine
 from dlearn.engine.stored_state import Rows
 from dlearn.errors import InputError
-from dlearn.optim.groups import GroupReader
+from dlearn.modules import map_nested
+from dlearn.optim.agents import Group
+from dlearn.optim.collecting import collect_rows
+from dlearn.optim.groups import GroupReader, is_plain
 from dlearn.optim.layout import Slot
 from dlearn.optim.likeness import checksum
 from dlearn.optim.lost_ranks import NO_VIEW, VIEW
 from dlearn.stack import AgentStack
-from dlearn.tensors import from_bytes, to_bytes
+from dlearn.tensors import local_part
 from dlearn.transport import Transport
 from dlearn.transport.placement import Placement
 
 log = logging.getLogger(__name__)
 
 Columns = dict[str, Sequence[Tensor]]  # name -> that tensor of each agent here
+# In the part "model": each agent's options in each group, where they are not those that are saved.
+OPTIONS = "own options"
 
 
 class Consolidated(NamedTuple):
@@ -42,7 +47,7 @@ class StateDicts:
         self.consolidated: Consolidated | None = None  # until the state changes
         self._loading: dict[str, Any] = {}
 
-    def consolidate(self, to: int) -> bool:
+    def consolidate(self, to: int, groups: Sequence[Group]) -> bool:
         """Whether this rank holds the result. The first survivor stands in for a lost `to`."""
         engine, slots = self._engine, self._reader.slots
         placement, transport = engine.placement, engine.placement.transport
@@ -57,7 +62,13 @@ class StateDicts:
         frozen = [str(i) for i, slot in enumerate(slots) if not slot.tensors[0].requires_grad]
         own, shared = stored_state.detach_rows(engine.state_dict(self._identity()))
         self.consolidated = None
-        if (rows := _gather(own, self._columns(), frozen, transport, to)) is not None:
+        own.update(_models(self._columns(), frozen, transport))
+        everyone = self._reader.placement
+        own[f"model/{OPTIONS}"] = [_options_of(groups, agent) for agent in everyone.held]
+        if (rows := collect_rows(own, engine.channel, to)) is not None:
+            for agent, options in zip(self._agents_left(), rows[f"model/{OPTIONS}"], strict=True):
+                for theirs, ours in zip(options, _options_of(groups, agent), strict=True):
+                    _keep_differences(theirs, ours)
             whole = stored_state.attach_rows(rows, shared, range(placement.n))
             self.consolidated = Consolidated(whole["state"], self._agents_left())
         return rows is not None
@@ -71,8 +82,10 @@ class StateDicts:
         groups = saved["param_groups"]
         if len(agents) < self._reader.placement.n:  # It is then the state of a job of these alone.
             groups = [{**group, "lr_ratios": group["lr_ratios"][agents]} for group in groups]
-        state = copy.deepcopy({**state, **_by_parameter(saved["state"])})
-        return {**saved, "state": state, "param_groups": groups}
+        # A consolidated state is a copy already, and too large to hold twice.
+        state = map_nested(lambda leaf: leaf, state) if self.consolidated else copy.deepcopy(state)
+        own = copy.deepcopy(_by_parameter(saved["state"]))
+        return {**saved, "state": {**state, **own}, "param_groups": groups}
 
     def unpack(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
         """From our `state_dict` to one for torch. Nothing changes yet, as torch may refuse it."""
@@ -82,6 +95,7 @@ class StateDicts:
             everyone = {"agents held": [0, placement.n - 1]}
             self._engine.check_saved(state, {**self._identity(), **everyone})
             state = _own_part(state, placement.held)
+            groups = _with_own_options(groups, state["model"].pop(OPTIONS, []), placement.held)
             if len(groups) == len(optimizer.param_groups):  # Ranks may hold more or fewer agents.
                 groups = _renumbered(groups, [len(own["params"]) for own in optimizer.param_groups])
         elif VIEW in state.get("progress", {}):
@@ -122,26 +136,48 @@ def _model_columns(slots: Sequence[Slot], modules: Sequence[nn.Module], stacked:
             if all(name in own for own in buffers):
                 short = name.removeprefix("module.") if isinstance(modules[0], AgentStack) else name
                 columns[f"buffer {short}"] = [own[name] for own in buffers]
-    return {name: one[0].detach().unbind() if stacked else one for name, one in columns.items()}
+    if stacked:
+        return {name: column[0].detach().unbind() for name, column in columns.items()}
+    return {name: [local_part(one.detach()) for one in column] for name, column in columns.items()}
 
 
-def _gather(
-    rows: Rows, columns: Columns, frozen: Sequence[str], transport: Transport, to: int
-) -> Rows | None:
-    """On rank `to`, the rows and the models of all agents. Every rank must call it.
-
-    Of the `frozen` columns it leaves out those that all agents share, as they can be large.
-    """
+def _models(columns: Columns, frozen: Sequence[str], transport: Transport) -> Rows:
+    """The columns, but for the `frozen` ones that all agents share. Every rank must call it."""
     own = {name: [checksum([tensor], None) for tensor in columns[name]] for name in frozen}
     everyone = transport.gather(own)
     shared = [n for n in frozen if len({one for part in everyone for one in part.get(n, [0])}) == 1]
-    models = {
-        f"model/{name}": [tensor.detach().cpu().clone() for tensor in column]
-        for name, column in columns.items()
-        if name not in shared
-    }
-    parts = transport.collect(to_bytes({**rows, **models}), to)
-    return stored_state.joined([from_bytes(part) for part in parts]) if parts else None
+    return {f"model/{name}": list(own) for name, own in columns.items() if name not in shared}
+
+
+def _options_of(groups: Sequence[Group], agent: int) -> list[Group]:
+    """What a scheduler on that agent's rank may have changed."""
+    return [
+        {
+            **{key: value for key, value in group.items() if key != "params" and is_plain(value)},
+            "lr": float(group["lr"]),
+            "lr_ratios": group["lr_ratios"][agent].item(),
+        }
+        for group in groups
+    ]
+
+
+def _keep_differences(theirs: Group, ours: Group) -> None:
+    for key in [key for key in theirs if key in ours and theirs[key] == ours[key]]:
+        del theirs[key]
+
+
+def _with_own_options(groups: list[Group], options: list[list[Group]], held: range) -> list[Group]:
+    """The groups of a process that holds these agents. It follows the one with the largest lr."""
+    if not options:
+        return groups
+    merged = []
+    for group, *changes in zip(groups, *options, strict=True):
+        lrs = [float(own.get("lr", group["lr"])) for own in changes]
+        largest, ratios = max(lrs), group["lr_ratios"].clone()
+        for agent, own, lr in zip(held, changes, lrs, strict=True):
+            ratios[agent] = own.get("lr_ratios", ratios[agent]) * (lr / largest if largest else 1)
+        merged.append({**group, **changes[lrs.index(largest)], "lr_ratios": ratios})
+    return merged
 
 
 def _own_part(state: dict[str, Any], held: range) -> dict[str, Any]:

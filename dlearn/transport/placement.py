@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from dlearn.tensors import wide_sum
 from dlearn.transport.interface import Alone, Transport
 
 
@@ -57,8 +57,7 @@ class Placement:
         """For a model: the mean of real values, summed in float64, and the largest integer."""
         rows = rows.detach()
         if rows.is_floating_point() or rows.is_complex():
-            wide = torch.promote_types(rows.dtype, torch.float64)
-            return (self.transport.sum(rows.sum(0, dtype=wide)) / self.n).to(rows.dtype)
+            return (self.transport.sum(wide_sum(rows)) / self.n).to(rows.dtype).to(rows.device)
         return self.transport.max(rows.amax(0).long()).to(rows.dtype)
 
     def norms(self, *matrices: Tensor) -> list[float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import secrets
 import threading
 import time
@@ -10,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any, NamedTuple
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import torch
 import torch.distributed as dist
@@ -37,8 +38,12 @@ SHORT_BYTES = 4096  # Payloads up to this long are gathered in one call.
 GRACE_SECONDS = 3.0  # for the ranks to sign in after a fault
 STORE_TAG, ENTRY_BYTES = 2**30, 4096  # The tags of labels are smaller.
 VERSION_KEY = "the version of dlearn"
+NETWORK_FAULT = re.compile(
+    r"gloo/transport|connect|socket|timed? ?out|broken pipe|aborted|nccl(remote|system)error", re.I
+)
 
 _IN_USE: WeakValueDictionary[tuple[Any, bool], TorchGroup] = WeakValueDictionary()
+_COPIES: WeakKeyDictionary[Any, dict[float, Any]] = WeakKeyDictionary()
 
 
 def transport_of(processes: Processes, on_gpu: bool = False) -> Transport:
@@ -54,6 +59,14 @@ def transport_of(processes: Processes, on_gpu: bool = False) -> Transport:
     transport = _IN_USE.get((processes, on_gpu)) or TorchGroup(processes, on_gpu)
     transport.compare_versions()
     return transport
+
+
+def world_with_timeout(timeout: float) -> dist.ProcessGroup:
+    """NCCL knows no timeout but its group's. A group lasts, so all who can share one do."""
+    copies = _COPIES.setdefault(dist.group.WORLD, {})
+    if timeout not in copies:
+        copies[timeout] = dist.new_group(timeout=timedelta(seconds=timeout))
+    return copies[timeout]
 
 
 def sends_from_gpu(backends: str, on_gpu: bool) -> bool:
@@ -158,6 +171,7 @@ class TorchGroup(Transport):
                 try:
                     work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
                 except RuntimeError as error:
+                    _raise_unless_network(error)
                     raise NoAnswer([rank], self._roll_call(label.moment)) from error
 
         return finish
@@ -166,7 +180,7 @@ class TorchGroup(Transport):
         if self.size == 1:
             return values
         reduced = values.to(self.device, copy=True).contiguous()
-        with self._collective(reduced.nbytes, reduced.nbytes):
+        with self.collective(reduced.nbytes, reduced.nbytes):
             dist.all_reduce(reduced, getattr(dist.ReduceOp, reduction.upper()), group=self.group)
         return reduced.to(values.device)
 
@@ -178,14 +192,14 @@ class TorchGroup(Transport):
         return [part[:size] for part, size in zip(parts, sizes, strict=True)]
 
     def collect(self, payload: bytes, to: int = 0) -> list[bytes]:
-        with self._collective():
+        with self.collective():
             if self.rank != to:
                 self._send(payload, to)
                 return []
             return [payload if rank == to else self._receive(rank) for rank in range(self.size)]
 
     def deal(self, payloads: list[bytes]) -> bytes:
-        with self._collective():
+        with self.collective():
             if self.rank > 0:
                 return self._receive(0)
             for rank in range(1, self.size):
@@ -208,6 +222,7 @@ class TorchGroup(Transport):
             for work in dist.batch_isend_irecv(operations):
                 work.wait()
         except RuntimeError as error:
+            _raise_unless_network(error)
             peers = sorted({transfer.rank for transfer in transfers})
             raise NoAnswer(peers, self._roll_call(label.moment)) from error
 
@@ -228,6 +243,7 @@ class TorchGroup(Transport):
                 post = group.send if transfer.is_send else group.recv
                 pending.append((rank, post([transfer.rows], peer, transfer.tag)))
         except RuntimeError as error:
+            _raise_unless_network(error)
             raise NoAnswer([rank], self._roll_call(label.moment)) from error
         return pending
 
@@ -240,7 +256,7 @@ class TorchGroup(Transport):
         """Every rank's `payload`, padded to `room` bytes."""
         own = as_tensor(payload.ljust(room, b"\0")).to(self.device)
         parts = [torch.empty_like(own) for _ in range(self.size)]
-        with self._collective(room, room * (self.size - 1)):
+        with self.collective(room, room * (self.size - 1)):
             dist.all_gather(parts, own, group=self.group)
         return [part.cpu().numpy().tobytes() for part in parts]
 
@@ -258,13 +274,15 @@ class TorchGroup(Transport):
         return content.cpu().numpy().tobytes()
 
     @contextmanager
-    def _collective(self, sent: int = 0, received: int = 0) -> Iterator[None]:
+    def collective(self, sent: int = 0, received: int = 0) -> Iterator[None]:
+        """Counts a collective call, and says who is gone if it fails."""
         self.usage.collectives += 1
         self.usage.bytes_sent += sent
         self.usage.bytes_received += received
         try:
             yield
         except RuntimeError as error:
+            _raise_unless_network(error)
             answers = self._roll_call("in a collective call")
             missing = [rank for rank, answer in enumerate(answers) if answer is None]
             culprit = " and ".join(f"rank {rank}" for rank in missing) or "another rank"
@@ -294,3 +312,33 @@ class TorchGroup(Transport):
         thread.start()
         thread.join(GRACE_SECONDS + 2)
         return answers
+
+
+class ImpatientGroup:
+    """Stands for a process group in torch's `Join`, whose own sums then obey `timeout`."""
+
+    def __init__(self, transport: TorchGroup, timeout: float) -> None:
+        self._transport, self._timeout = transport, timedelta(seconds=timeout)
+
+    def __eq__(self, other: object) -> bool:
+        return self._transport.group == other
+
+    def __hash__(self) -> int:
+        return hash(self._transport.group)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport.group, name)
+
+    def allreduce(self, tensors: list[Tensor], options: Any) -> Any:
+        options.timeout = self._timeout
+        with self._transport.collective(tensors[0].nbytes, tensors[0].nbytes):
+            work = self._transport.group.allreduce(tensors, options)
+            if work is not None and not options.asyncOp:
+                work.wait()
+        return work
+
+
+def _raise_unless_network(error: RuntimeError) -> None:
+    """Torch gives the same class to a dead peer, a wrong dtype and a lack of memory."""
+    if not (isinstance(error, dist.DistNetworkError) or NETWORK_FAULT.search(str(error))):
+        raise error

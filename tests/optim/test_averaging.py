@@ -1,0 +1,84 @@
+"""`average_model` on the models of real fine-tuning."""
+
+import warnings
+
+import pytest
+import torch
+from support import assert_near, copies
+from torch import nn
+
+from dlearn import AgentStack, ATCDIGing, Topology
+from dlearn.transport.memory import MemoryJob
+
+RING = Topology.ring(2)
+
+
+class Packed(torch.Tensor):
+    """Like a quantised weight: it wraps integers, and knows next to no operations."""
+
+    def __new__(cls, codes):
+        return cls._make_wrapper_subclass(cls, codes.shape, dtype=torch.float32)
+
+    def __init__(self, codes):
+        self.codes = codes
+
+    def __tensor_flatten__(self):
+        return ["codes"], None
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args, kwargs=None):
+        assert func.overloadpacket.__name__ in ("detach", "clone"), func
+        return cls(func(args[0].codes))
+
+
+def adapted(base, slope):
+    model = nn.PReLU(init=slope)
+    model.base = nn.Parameter(base, requires_grad=False)
+    return model
+
+
+def test_a_frozen_base_travels_only_if_it_differs():
+    def program(transport, last):
+        model = adapted(torch.ones(10_000), slope=transport.rank)
+        optimizer = ATCDIGing(model, RING, 0.1, process_group=transport)
+        model.base[-1] += last * transport.rank
+        before = transport.usage.bytes_sent
+        average = optimizer.average_model(model)
+        return average.weight.item(), average.base[-1].item(), transport.usage.bytes_sent - before
+
+    for slope, last, sent in MemoryJob(2).run(lambda transport: program(transport, 0)):
+        assert (slope, last) == (0.5, 1)
+        assert sent < 2000
+    for slope, last, sent in MemoryJob(2).run(lambda transport: program(transport, 4)):
+        assert (slope, last) == (0.5, 3)
+        assert sent > 40_000
+
+
+def test_a_quantised_base_is_kept_and_must_be_the_same():
+    models = [adapted(Packed(torch.arange(6, dtype=torch.int8)), slope) for slope in (0, 1)]
+    optimizer = ATCDIGing(models, RING, 0.1, optimizer_class=torch.optim.AdamW)
+    optimizer.step()
+    optimizer.consolidate_state_dict()
+    average = optimizer.average_model(models)
+    assert average.weight.item() == pytest.approx(0.5, abs=1e-3)
+    models[0].base.codes[0] = 7
+    assert average.base.codes.tolist() == list(range(6))
+    with pytest.raises(ValueError, match="base is quantised or packed, and differs"):
+        optimizer.average_model(models)
+
+
+def test_learned_buffers_that_differ_are_named():
+    model = nn.BatchNorm1d(3)
+    model.register_buffer("codebook", torch.eye(3))
+    models, stack = copies(model, 2), AgentStack(model, 2)
+    optimizer = ATCDIGing(models, RING, 0.1)
+    models[1].running_mean += 5
+    models[1].codebook *= 1.02
+    with warnings.catch_warnings(action="error"):
+        assert_near(optimizer.average_model(models).codebook, 1.01 * torch.eye(3), 1e-6)
+
+    for codebook in (models[1].codebook, stack.module.codebook[1]):
+        codebook.copy_(torch.eye(3).roll(1, 0))  # The same codes, in another order.
+    for average in (lambda: optimizer.average_model(models), stack.average):
+        with pytest.warns(UserWarning, match="codebook differ by 71%"):
+            average()
