@@ -11,36 +11,14 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 
 import torch
-from accelerate.data_loader import prepare_data_loader
-from torch.utils.data import DataLoader, DistributedSampler
-from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
+from transformers import LlamaConfig, LlamaForCausalLM, TrainingArguments
 
 from dlearn import ATCDIGing, Topology
-
-
-class LocalTrainer(Trainer):
-    def __init__(self, model, args, optimizer, **options):
-        super().__init__(model, args, optimizers=(optimizer, None), **options)
-        self.decentralized = optimizer
-        # A model that is prepared already gets no DDP wrapper.
-        self.accelerator.prepare_model(model, evaluation_mode=True)
-
-    def get_train_dataloader(self):
-        data, batch_size = self.train_dataset, self.args.train_batch_size
-        sampler = DistributedSampler(data, num_replicas=1, rank=0, seed=self.args.seed)
-        loader = DataLoader(data, batch_size, sampler=sampler, collate_fn=self.data_collator)
-        return prepare_data_loader(loader, num_processes=1, process_index=0)
-
-    def save_model(self, *args, **options):
-        self.decentralized.consolidate_state_dict()  # Each checkpoint starts here, on every rank.
-        super().save_model(*args, **options)
-
+from dlearn.integrations.transformers import LocalTrainer
 
 folder, checkpoint = sys.argv[1], sys.argv[2] if len(sys.argv) > 2 else None
 args = TrainingArguments(
     folder,
-    max_grad_norm=0,
-    average_tokens_across_devices=False,
     use_cpu=True,
     num_train_epochs=3,
     per_device_train_batch_size=16,

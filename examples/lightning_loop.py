@@ -9,11 +9,11 @@ import sys
 import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 from dlearn import ATCDIGing, Topology
+from dlearn.integrations.lightning import LocalStrategy
 
 folder, checkpoint = sys.argv[1], sys.argv[2] if len(sys.argv) > 2 else None
 rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
@@ -21,11 +21,6 @@ rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
 torch.manual_seed(rank)
 inputs = torch.randn(64, 4) + rank  # Each rank sees another part of the space.
 data = TensorDataset(inputs, inputs.sin().sum(1, keepdim=True))
-
-
-class LocalStrategy(DDPStrategy):
-    def configure_ddp(self):
-        """Leave the model unwrapped, so that gradients and buffers stay local."""
 
 
 class Regression(lightning.LightningModule):
@@ -45,10 +40,8 @@ class Regression(lightning.LightningModule):
 
 torch.manual_seed(0)  # Nothing is broadcast, so this gives all ranks the same start.
 model = Regression()
-sampler = DistributedSampler(data, num_replicas=1, rank=0)  # shuffles by epoch, and drops nothing
 trainer = lightning.Trainer(
     strategy=LocalStrategy(),
-    use_distributed_sampler=False,
     accelerator="cpu",
     devices=size,
     max_epochs=3,
@@ -56,7 +49,7 @@ trainer = lightning.Trainer(
     logger=False,
     enable_progress_bar=False,
 )
-trainer.fit(model, DataLoader(data, batch_size=16, sampler=sampler), ckpt_path=checkpoint)
+trainer.fit(model, DataLoader(data, batch_size=16, shuffle=True), ckpt_path=checkpoint)
 
 average = trainer.optimizers[0].average_model(model.net)
 if trainer.is_global_zero:

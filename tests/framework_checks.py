@@ -6,6 +6,7 @@ test_frameworks.py starts it. All checks share one launch, as the imports take m
 import copy
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -81,14 +82,12 @@ class Example:
         return model
 
 
-LIGHTNING = Example("lightning", "epoch=0.ckpt", {"=LocalStrategy()": "=DDPStrategy()"}, False)
+LIGHTNING = Example("lightning", "epoch=0.ckpt", {"=LocalStrategy()": "='ddp'"}, False)
 ACCELERATE = Example("accelerate", "epoch-0", {", evaluation_mode=True": ""}, True)
 # Its checkpoint lies inside an epoch.
+PLAIN_TRAINER = "__import__('transformers').Trainer(model, args, optimizers=(optimizer, None),"
 HUGGINGFACE = Example(
-    "huggingface",
-    "checkpoint-6",
-    {"self.accelerator.prepare_model(model, evaluation_mode=True)": ""},
-    True,
+    "huggingface", "checkpoint-6", {"LocalTrainer(model, args, optimizer,": PLAIN_TRAINER}, True
 )
 
 
@@ -134,18 +133,14 @@ def check_line_matters(example, run, line):
 
 def check_lightning():
     run = check_example(LIGHTNING)
-    unshuffled = {", sampler=sampler": ""}
-    assert LIGHTNING.run(unshuffled)["trainer"].global_step == STEPS
-    sharded = LIGHTNING.run({**unshuffled, "use_distributed_sampler=False,": ""})
-    assert sharded["trainer"].global_step == STEPS / 2
 
-    # As the page says, only validation outside fit() copies rank 0's model over the others.
+    # Neither kind of validation copies rank 0's model over the others.
     hook = "    def validation_step(self, batch): ...\n    def training_step"
     loader = "DataLoader(data, 64), ckpt_path="
     validated = LIGHTNING.run({"    def training_step": hook, "ckpt_path=": loader})
     assert distance(validated["model"], run["model"]) == 0
     validated["trainer"].validate(validated["model"], DataLoader(run["data"], 64), verbose=False)
-    assert gap_between_ranks(validated["model"]) == 0
+    assert distance(validated["model"], run["model"]) == 0
 
 
 def check_lightning_precision_on_two_ranks():
@@ -154,9 +149,8 @@ def check_lightning_precision_on_two_ranks():
 
     run = LIGHTNING.run(options("precision='bf16-mixed'"))
     assert distance(run["model"], LIGHTNING.plain_loop(run, autocast=True)) < 1e-6
-    with pytest.raises(RuntimeError, match="does not allow for gradient clipping"):
-        LIGHTNING.run(options("precision='bf16-mixed', gradient_clip_val=0.1"))
-    assert "max_grad_norm" in LIGHTNING.run(options("gradient_clip_val=0.1"))["said"]
+    with pytest.raises(ValueError, match="max_grad_norm"):
+        LIGHTNING.run(options("gradient_clip_val=0.1"))
 
 
 def check_lightning_precision_on_one_process():
@@ -202,19 +196,42 @@ def check_accelerate():
     check_line_matters(ACCELERATE, run, ", step_scheduler_with_optimizer=False")
 
 
-def check_huggingface():
-    run = check_example(HUGGINGFACE)
-    check_line_matters(HUGGINGFACE, run, "max_grad_norm=0,")
-    check_line_matters(HUGGINGFACE, run, "average_tokens_across_devices=False,")
+def check_opacus():
+    def run(source):
+        names = {}
+        with (
+            mock.patch("torch.distributed.destroy_process_group"),
+            warnings.catch_warnings(record=True, action="always") as caught,
+        ):
+            exec(source, names)
+        weight, noises = names["model"].weight, [None, None]
+        dist.all_gather_object(noises, (100 * weight.grad - weight.summed_grad).flatten())
+        is_warned = any("subtract the noise" in str(one.message) for one in caught)
+        return names, (noises[0] - noises[1]).std() / 2**0.5, is_warned
+
+    source = (ROOT / "examples" / "private_loop.py").read_text()
+    source = source.replace('dist.init_process_group("gloo")', "")
+    with mock.patch("torch.seed", partial(torch.manual_seed, 2**50 + dist.get_rank())):
+        names, noise_left, is_warned = run(source)
+    assert names["accuracy"] > 0.9
+    assert names["privacy"].accountant.history == [(1.5, 0.05, 60)]
+    assert (1 < noise_left < 2, is_warned) == (True, False)
+    _, noise_left, is_warned = run(source.replace("torch.seed()", ""))
+    assert (noise_left < 1e-4, is_warned) == (True, True)
 
 
 if __name__ == "__main__":
+    import integration_checks
+
+    integration_checks.at_sites(Path(sys.argv[1]))
     dist.init_process_group("gloo")
     check_lightning()
     check_lightning_precision_on_two_ranks()
     check_lightning_precision_on_one_process()
     check_accelerate()
-    check_huggingface()
+    check_opacus()
+    check_example(HUGGINGFACE)
+    integration_checks.in_a_cluster(Path(sys.argv[1]))
     dist.barrier()
     print(f"rank {dist.get_rank()} passed", flush=True)
     dist.destroy_process_group()

@@ -4,6 +4,7 @@ import re
 from importlib.util import find_spec
 
 import pytest
+from site_support import write_roster
 from support import ROOT, finish, started, torchrun
 
 PAGE = (ROOT / "docs" / "frameworks.md").read_text()
@@ -11,11 +12,12 @@ SECTIONS = re.split(r"^## ", PAGE, flags=re.MULTILINE)
 
 
 @pytest.mark.skipif(
-    not all(map(find_spec, ["lightning", "accelerate", "transformers"])),
+    not all(map(find_spec, ["lightning", "accelerate", "transformers", "opacus"])),
     reason="needs the `test` extra",
 )
 def test_the_examples_equal_a_plain_loop_and_resume(tmp_path):
     script = ROOT / "tests" / "framework_checks.py"
+    write_roster(tmp_path, names=["basel", "bern"])
     offline = {"HF_HUB_OFFLINE": 1, "HF_HUB_DISABLE_TELEMETRY": 1, "HF_HOME": tmp_path / "hub"}
     with started(*torchrun(2), script, tmp_path, cwd=tmp_path, **offline) as process:
         assert len(re.findall(r"rank \d passed", finish(process))) == 2

@@ -1,0 +1,1 @@
+"""Training frameworks, with one agent in each process. Each module imports its framework."""
