@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dlearn.engine.algorithm import Algorithm, State
+from dlearn.tensors import recycled
 from dlearn.topology.network import Network
 from dlearn.topology.thorough import thorough
 
@@ -67,7 +68,7 @@ class LocalDIGing(Algorithm):
             return self.descend(x, g, lr)
         # An agent that takes no step in a round is left with its mean of the round before.
         state["mean_g"].lerp_(g, self._engine.newest_share(g))
-        return self.descend(x, g + state["c"], lr)
+        return self.descend(x, torch.add(g, state["c"], out=recycled(g, g.shape)), lr)
 
     def offer(self, x: Tensor, state: State) -> Offer:
         sent, kept, moments = {"x": x}, {}, self._engine.moments
