@@ -10,8 +10,8 @@ import logging
 import sys
 import time
 from collections.abc import Callable
-from functools import cache
-from itertools import pairwise
+from functools import cache, partial
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
-from dlearn import ATCDIGing, FastATCDIGing, FastNIDS, Topology, solve
+from dlearn import ATCDIGing, FastATCDIGing, FastNIDS, Newton, Topology, solve
 from dlearn.files.unpack import read_bytes
 from dlearn.problems import Logistic
 
@@ -55,8 +55,8 @@ def ours(features: Any, targets: np.ndarray, l2: float, algorithm: Any = FastATC
     return result
 
 
-def theirs(features: Any, targets: np.ndarray, l2: float) -> np.ndarray:
-    model = LogisticRegression(C=1 / (l2 * len(targets)), tol=1e-8, max_iter=100_000)
+def theirs(features: Any, targets: np.ndarray, l2: float, solver: str = "lbfgs") -> np.ndarray:
+    model = LogisticRegression(C=1 / (l2 * len(targets)), solver=solver, tol=1e-8, max_iter=100_000)
     model.fit(features, targets)
     return np.append(model.coef_, model.intercept_)
 
@@ -72,19 +72,29 @@ def title(name: str, standardised: bool, l2: float) -> str:
 
 
 def against_scikit_learn() -> None:
-    print("| data | l2 | steps | dlearn | scikit-learn | ratio | distance between the models |")
+    """Against its default solver, and the fastest of its Newton and quasi-Newton ones."""
+    print("| data | l2 | sums | Newton / default | Newton / fastest | Fast / default | distance |")
+    ratios = []
     for name, standardised, l2 in STANDARDISED + UNSCALED:
-        case = (*load(name, standardised), l2)
-        turns = [(timed(ours, *case), timed(theirs, *case)) for _ in range(TURNS)]
-        seconds = np.array([[mine[0], other[0]] for mine, other in turns])
-        (_, result), (_, pooled) = turns[0]
-        distance = np.linalg.norm(result.x.mean(0).numpy() - pooled) / np.linalg.norm(pooled)
-        mine, other = np.median(seconds, axis=0)
+        features, targets = load(name, standardised)
+        solvers = ["lbfgs", "newton-cg"] + ["newton-cholesky"] * (features.shape[1] < 10_000)
+        runs = {solver: partial(theirs, solver=solver) for solver in solvers}
+        runs |= {"Newton": partial(ours, algorithm=Newton), "fast": ours}
+        seconds: dict[str, Any] = {key: np.empty(TURNS) for key in runs}
+        results = {}
+        for turn, (key, run) in product(range(TURNS), runs.items()):
+            seconds[key][turn], results[key] = timed(run, features, targets, l2)
+        fastest = min(solvers, key=lambda solver, taken=seconds: np.median(taken[solver]))
+        pairs = [("Newton", "lbfgs"), ("Newton", fastest), ("fast", "lbfgs")]
+        ratios.append([np.median(seconds[mine] / seconds[other]) for mine, other in pairs])
+        pooled = results[solvers[-1]]
+        distance = np.linalg.norm(results["Newton"].x[0].numpy() - pooled) / np.linalg.norm(pooled)
         print(
-            f"| {title(name, standardised, l2)} | {result.steps:,} | {mine:.2f} s | {other:.2f} s "
-            f"| {np.median(seconds[:, 0] / seconds[:, 1]):.2f} | {distance:.0e} |",
+            f"| {title(name, standardised, l2)} | {results['Newton'].steps} | {ratios[-1][0]:.2f} "
+            f"| {ratios[-1][1]:.2f} ({fastest}) | {ratios[-1][2]:.2f} | {distance:.0e} |",
             flush=True,
         )
+    print("geometric means:", np.exp(np.log(ratios).mean(0)).round(2))
 
 
 def against_the_default() -> None:

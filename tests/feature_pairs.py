@@ -15,8 +15,17 @@ import torch.distributed as dist
 from support import assert_near, batch, copies, rows
 from torch import nn
 
-from dlearn import AgentStack, ATCDIGing, FastATCDIGing, FastNIDS, LocalDIGing, Topology
-from dlearn.problems import Custom, Ridge
+from dlearn import (
+    AgentStack,
+    ATCDIGing,
+    FastATCDIGing,
+    FastNIDS,
+    LocalDIGing,
+    Newton,
+    PushDIGing,
+    Topology,
+)
+from dlearn.problems import Custom, Poisson, Ridge
 from dlearn.solver.run import ConvexRun
 from dlearn.tensors import from_bytes, to_bytes
 from dlearn.transport.memory import MemoryJob
@@ -40,16 +49,24 @@ REFUSED = {
     ("LocalDIGing", "lost messages"): "every message",
     ("compressed", "lost messages"): "must arrive",
     ("accelerated", "lost messages"): "exact result",
+    ("l1", "Newton"): "FastATCDIGing",
+    ("Newton", "compressed"): "ATCDIGing",
+    ("Newton", "lost messages"): "ATCDIGing",
+    ("Newton", "directed"): "PushDIGing",
 }
 # These go through the solver.
-OBJECTIVES = ("l1", "sparse rows", "Custom")
+OBJECTIVES = ("l1", "sparse rows", "Custom", "Poisson")
 WITH_OBJECTIVES = (*ALGORITHMS, "compressed", "failing links", "accelerated", "ranks", "resume")
 WITH_OBJECTIVES += ("lost messages", "Sites")
 PAIRS = [pair for pair in combinations(FEATURES, 2) if pair[1] not in ALGORITHMS]
 PAIRS.remove(("ranks", "Sites"))  # Each site is a rank.
 PAIRS += [*product(OBJECTIVES, WITH_OBJECTIVES), ("l1", "sparse rows"), ("l1", "Custom")]
+PAIRS += [("l1", "Poisson"), ("sparse rows", "Poisson"), *product(OBJECTIVES, ["Newton"])]
+PAIRS += [("Newton", other) for other in WITH_OBJECTIVES if other not in ALGORITHMS]
+PAIRS += [("Newton", "directed"), ("Poisson", "directed")]
 INPUTS, TARGETS = map(torch.stack, zip(*map(batch, range(N)), strict=True))
 DESIGN = nn.functional.pad(INPUTS, (0, 1), value=1)
+EVENTS = TARGETS[:, :, 0].abs().round()
 
 
 def needs_ranks(pair):
@@ -59,6 +76,8 @@ def needs_ranks(pair):
 
 def choose(features):
     topology, algorithm, options = Topology.ring(N), ATCDIGing, {}
+    if "directed" in features:
+        topology, algorithm = Topology.ring(N, directed=True), PushDIGing
     if "accelerated" in features:
         topology = topology.accelerated()
     if "failing links" in features:
@@ -100,14 +119,17 @@ def solved(features, steps, held, sites):
             problem = Custom(lambda w, a, b: (a @ w - b).square().mean() / 2, data, 4, **options)
         else:
             inputs = [one.to_sparse() for one in inputs] if "sparse rows" in features else inputs
-            problem = Ridge(inputs, targets, intercept=False, **options)
+            kind, targets = (Poisson, EVENTS[held]) if "Poisson" in features else (Ridge, targets)
+            problem = kind(inputs, targets, intercept=False, **options)
         topology, algorithm, own = choose(features)
+        if "Newton" in features:
+            return Newton(problem, topology, tol=1e-12)
         own = own if algorithm is LocalDIGing else {}
         return ConvexRun(problem, topology, algorithm, "auto", tol=0, seed=0, options=own)
 
     run = start()
     if "resume" in features:
-        run.advance(9)
+        run.advance(1 if "Newton" in features else 9)
         saved, run = from_bytes(to_bytes(run.save())), start()
         run.restore(*saved)
     run.advance(steps)
@@ -125,7 +147,7 @@ def run(features, steps, sites=None):
         held = range(sites.rank, sites.rank + 1)
     if needs_ranks(features):
         held = [range(1), range(1, N)][dist.get_rank()]
-    if features and features[0] in OBJECTIVES:
+    if features and features[0] in (*OBJECTIVES, "Newton"):
         return solved(features, steps, held, sites), held
     if sites and "LocalDIGing" in features:  # A site calls step() as often as its own count says.
         steps = steps // max(COUNTS) * COUNTS[sites.rank]
@@ -168,6 +190,11 @@ def check(features):
         assert_near(x, run(without, 30)[0][held])
         if "resume" in features:
             assert x.equal(run([one for one in features if one != "resume"], 30)[0])
+    elif "Poisson" in features:  # The conditions for an optimum, with l1 or without.
+        design, l1 = DESIGN.flatten(0, 1), 0.1 * ("l1" in features)
+        x = run(features, 1000)[0]
+        moved = x - ((x @ design.T).exp() - EVENTS.flatten()) @ design / len(design)
+        assert_near(x, moved - moved.clamp(-l1, l1), 1e-9)
     else:
         from sklearn.linear_model import Lasso, LinearRegression  # The ranks do not need it.
 
@@ -184,5 +211,6 @@ def check_on_two_ranks():
     harder += [("l1", "FastATCDIGing", "compressed", "failing links", "ranks", "resume")]
     harder += [("l1", "FastATCDIGing", "failing links", "lost messages", "ranks", "resume")]
     harder += [("sparse rows", "FastNIDS", "ranks", "resume")]
+    harder += [("Poisson", "Newton", "failing links", "ranks", "resume")]
     for features in [*filter(needs_ranks, PAIRS), *harder]:
         check(features)

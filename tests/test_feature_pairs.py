@@ -1,7 +1,7 @@
 """The table of features in the docs is true. Pairs that need ranks run in loop_checks.py."""
 
 import pytest
-from feature_pairs import OBJECTIVES, PAIRS, REFUSED, check, needs_ranks
+from feature_pairs import PAIRS, REFUSED, check, needs_ranks
 from support import ROOT
 
 
@@ -21,10 +21,7 @@ def test_the_docs_show_the_same_pairs():
         if cell != "–"
     }
     for pair in PAIRS:
-        is_in_the_text = pair[0] in OBJECTIVES and pair[1] in (
-            *OBJECTIVES,
-            "FastATCDIGing",
-            "LocalDIGing",
-        )
-        cell = "yes" if is_in_the_text else cells[frozenset(pair)]
-        assert cell.startswith("no" if pair in REFUSED else "yes"), pair
+        if pair[1] in columns:
+            assert cells[frozenset(pair)].startswith("no" if pair in REFUSED else "yes"), pair
+        else:  # The text below the table has these.
+            assert (pair in REFUSED) == (pair in [("l1", "Newton"), ("Newton", "directed")])

@@ -106,8 +106,7 @@ class Objective(ABC):
 
     def pooled_slope(self, x: Tensor, g: Tensor) -> Tensor:
         """`slope`, from the means of the agents' points and gradients."""
-        gradient = self.placement.mean(g)
-        return self.slope(self.placement.mean(x), gradient) if self.l1 else gradient
+        return self.slope(*self.placement.means(x, g)) if self.l1 else self.placement.mean(g)
 
     def zeroed(self, x: Tensor) -> Tensor:
         """x near the optimum, with true zeros wherever a step on the pooled data puts them."""

@@ -98,7 +98,9 @@ def _join(parts: list[Any], look_for_sparsity: bool) -> Tensor | SparseRows:
         part.values if isinstance(part, SparseRows) else _shifted(part.cpu().numpy(), shift)
         for part in parts
     ]
-    return SparseRows(sparse.csr_array(sparse.vstack(blocks, format="csr")), shift)
+    joined = sparse.csr_array(sparse.vstack(blocks, format="csr"))
+    joined.sum_duplicates()  # It is a copy, and a square of entries needs each of them whole.
+    return SparseRows(joined, shift)
 
 
 def _hidden_shift(parts: list[Tensor]) -> np.ndarray | None:
@@ -135,6 +137,8 @@ def _sparse(array: Any) -> SparseRows:
         entries = array.detach().cpu().to_sparse_coo().coalesce()
         places = tuple(entries.indices().numpy())
         array = sparse.coo_array((entries.values().double().numpy(), places), entries.shape)
+    if array.format in ("csr", "csc", "bsr"):  # SciPy builds these without a look at the indices.
+        type(array)((array.data, array.indices, array.indptr), array.shape).check_format()
     return SparseRows(sparse.csr_array(array, dtype=np.float64), np.zeros(array.shape[1]))
 
 

@@ -51,12 +51,17 @@ class Monitor:
         self._error = math.inf
         self.next_check = 0
 
-    def look(self, x: Tensor, g: Tensor) -> str | None:
+    def look(self, x: Tensor, g: Tensor, tracker: Tensor | None) -> str | None:
         """Measure the run, and return "converged" or "diverged" if it is over."""
         problem, placement = self._problem, self._problem.placement
-        centre = placement.mean(x)
-        self._slope = problem.slope(centre, placement.mean(g))
-        spread, size, gradient_size = placement.norms(x - centre, x, g)
+        # The trackers are a step behind g, and their mean is that step's mean gradient.
+        states = [x] if tracker is None else [x, tracker]
+        gradient, *means = placement.means(g, *states)
+        centre, gaps = means[0], [own - mean for own, mean in zip(states, means, strict=True)]
+        self._slope = problem.slope(centre, gradient)
+        size, gradient_size, spread, *tracking = placement.norms(x, g, *gaps)
+        unit = math.sqrt(problem.n) * (self._first_size or 1)
+        self._tracking = tracking[0] / unit if tracking else None
         self.position = Position(centre, spread / math.sqrt(problem.n))
         self._consensus = spread / size if size else 0.0
         limit = DIVERGED * self._first_size * math.sqrt(problem.n)
@@ -83,18 +88,13 @@ class Monitor:
         """Whether a look at this step, which is the present one, was planned."""
         return step in (self._checked[0], self.next_check)
 
-    def metrics(self, tracker: Tensor | None) -> Metrics:
-        """What the last look saw, with the loss and the tracking error."""
-        problem, tracking = self._problem, None
-        if tracker is not None:
-            # The trackers are a step behind g, and their mean is that step's mean gradient.
-            [spread] = problem.placement.norms(tracker - problem.placement.mean(tracker))
-            tracking = spread / math.sqrt(problem.n) / (self._first_size or 1)
+    def metrics(self) -> Metrics:
+        """What the last look saw, with the loss."""
         return {
-            "loss": problem.loss(self.position.centre),
+            "loss": self._problem.loss(self.position.centre),
             "gradient_norm": _length(self._slope) / (self._first_norm or 1),
             "consensus_error": self._consensus,
-            "tracking_error": tracking,
+            "tracking_error": self._tracking,
         }
 
     def state_dict(self) -> dict[str, Any]:

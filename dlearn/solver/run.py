@@ -167,7 +167,7 @@ class ConvexRun:
             "gossip_rounds": self.engine.traffic.rounds,
             "bytes_sent": self.engine.traffic.bytes_sent,
             "residual": self.position.residual(optimum),
-            **self._monitor.metrics(self.engine.state["algorithm"].get("y")),
+            **self._monitor.metrics(),
         }
 
     def save(self) -> tuple[Rows, dict[str, Any]]:
@@ -240,7 +240,8 @@ class ConvexRun:
         self._driver.set_steps(self._spread.apply(self._base_steps, self.step), self.x)
 
     def _look(self) -> None:
-        status, self._looked_at = self._monitor.look(self.engine.answer(self.x), self._g), self.step
+        tracker, self._looked_at = self.engine.state["algorithm"].get("y"), self.step
+        status = self._monitor.look(self.engine.answer(self.x), self._g, tracker)
         if status == "converged" and not self._monitor.checks_at(self.step):
             status = None  # Where a run ends must not depend on where it was measured or saved.
         if status == "diverged" and self._auto and not self._auto.exhausted:

@@ -53,6 +53,10 @@ class Placement:
     def mean(self, rows: Tensor) -> Tensor:
         return self.transport.sum(rows.sum(0)) / self.n
 
+    def means(self, *matrices: Tensor) -> list[Tensor]:
+        """The `mean` of each, in one call."""
+        return [total / self.n for total in self.transport.sums(*(m.sum(0) for m in matrices))]
+
     def average(self, rows: Tensor) -> Tensor:
         """For a model: the mean of real values, summed in float64, and the largest integer."""
         rows = rows.detach()

@@ -10,15 +10,27 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from support import assert_near, summary, weights
 
+from dlearn.errors import InputError
 from dlearn.problems import Huber, Logistic, Ridge, Softmax
 from dlearn.problems.sparse import SparseBatch
 from dlearn.sparse import SparseRows
+from dlearn.tensors import csr_tensor
 
 RNG = np.random.default_rng(0)
 PARTS = [RNG.normal(size=(rows, 7)) * (RNG.random((rows, 7)) < 0.3) for rows in (1, 30, 12, 5)]
 PARTS[2][:] = 0
 SHIFT = RNG.normal(size=7)
+
+
+def scrambled(rows):
+    """Each entry in two halves, and a row's columns from last to first."""
+    flipped = sparse.csr_array(rows[:, ::-1])
+    columns = rows.shape[1] - 1 - flipped.indices.repeat(2)
+    return sparse.csr_array((flipped.data.repeat(2) / 2, columns, 2 * flipped.indptr), rows.shape)
+
+
 FORMS = {
+    "scrambled": scrambled,
     "csr": sparse.csr_matrix,
     "coo": sparse.coo_array,
     "torch coo": lambda rows: torch.tensor(rows).to_sparse(),
@@ -50,6 +62,29 @@ def test_every_form_gives_the_dense_derivatives_and_bounds(kind, intercept, form
     assert_alike(copy.deepcopy(ours), dense)
     single, x = ours.to(torch.device("cpu"), torch.float32), torch.ones(4, dense.dimension)
     assert_near(single.gradients(x), dense.gradients(x), 1e-4)
+
+
+def test_torch_gets_sorted_rows_and_the_user_keeps_their_own(monkeypatch):
+    build, checked = torch.sparse_csr_tensor, []
+
+    def with_checks(*parts, **options):
+        checked.append(build(*parts, check_invariants=True))
+        return checked[-1]
+
+    monkeypatch.setattr(torch, "sparse_csr_tensor", with_checks)
+    for parts in (PARTS, PARTS[1:2]):
+        own, targets = list(map(scrambled, parts)), [np.arange(len(rows)) % 3 for rows in parts]
+        assert_alike(Softmax(own, targets), Softmax(parts, targets))
+        assert (own[0].indices == scrambled(parts[0]).indices).all()
+    assert_near(csr_tensor(scrambled(PARTS[1]), checked[0].values()).to_dense(), PARTS[1])
+    assert len(checked) == 5
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix])
+@pytest.mark.parametrize("index", [-1, 10**6])
+def test_an_index_outside_the_matrix_is_refused(form, index):
+    with pytest.raises(InputError, match="ind"):
+        Ridge([form(([1.0, 1.0], [0, index], [0, 1, 2]), (2, 2))], [[1.0, 2.0]])
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -22,6 +22,7 @@ from dlearn.experiment.trainers.interface import Metrics
 CHECKPOINT_SECONDS = 60
 # How long to train between looks at the clock and the signals.
 STRETCH_SECONDS = 0.25
+FEWEST_SHARED_STEPS = 4  # With other ranks each look is an exchange, which slow links make dear.
 
 
 class Loop:
@@ -78,7 +79,8 @@ class Loop:
             if self.agents_changed:  # The folder's other files describe the new agents already.
                 self._save(folder)
                 self._saved_step = None
-            stride, unsaved = 1, 0.0
+            fewest = FEWEST_SHARED_STEPS if self._setup.transport.size > 1 else 1
+            stride, unsaved = fewest, 0.0
             while trainer.status is None and trainer.step < trainer.steps and not self.signal:
                 began, first = time.monotonic(), trainer.step
                 due = _next_multiple(first, every or trainer.steps)
@@ -95,7 +97,7 @@ class Loop:
                 caught, seconds = self._setup.transport.max(own).tolist()
                 self.signal, self.seconds = int(caught), self.seconds + seconds
                 speed = (trainer.step - first) / max(seconds, 1e-6)
-                stride, unsaved = max(int(STRETCH_SECONDS * speed), 1), unsaved + seconds
+                stride, unsaved = max(int(STRETCH_SECONDS * speed), fewest), unsaved + seconds
                 if trainer.step == due if every else unsaved > CHECKPOINT_SECONDS:
                     self._save(folder)
                     unsaved = 0.0
