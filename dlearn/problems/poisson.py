@@ -74,16 +74,16 @@ class Poisson(Problem):
     def _checked(self, targets: Tensor, sizes: Tensor) -> Tensor:
         if targets.min() < 0:
             raise InputError(
-                f"Poisson needs counts, and the targets include {targets.min():g}. Use Ridge "
-                "(problem=ridge) for a quantity that can be negative."
+                "Poisson needs counts, and some targets are below 0. Use Ridge (problem=ridge) "
+                "for a quantity that can be negative."
             )
         offsets = torch.zeros_like(targets)
         if self._offsets is not None:
             offsets = shards.read_offsets(self._offsets, sizes).to(targets)
         if offsets.abs().max() > MAX_OFFSET:
             raise InputError(
-                f"an offset is {offsets[offsets.abs().argmax()]:g}, but offsets are on the log "
-                "scale: give the logarithm of the exposure"
+                f"an offset lies beyond ±{MAX_OFFSET}, but offsets are on the log scale: give "
+                "the logarithm of the exposure"
             )
         return torch.stack([targets, offsets], dim=1)
 
