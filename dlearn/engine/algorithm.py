@@ -67,10 +67,30 @@ class Algorithm:
             setattr(cls, name, vars(Algorithm)[name])
 
     def update(self, x: Tensor, g: Tensor, lr: Tensor, state: State) -> Tensor:
-        """Return x_{k+1} from x_k and g_k, which have one row per agent of this process.
+        """Return x_{k+1}. It may call `mix`, `mix_together`, `disagreement` and `descend`.
 
-        `lr` broadcasts against them. `state` is empty at first, and keeps tensors with one row
-        per agent from step to step. Leave x and g unchanged; `state` may keep them.
+        Args:
+            x, g: x_k and g_k, with a row per agent of this process. Leave them unchanged.
+            lr: broadcasts against them. `inverse_max_lr()` is 1 / the largest of any agent.
+            state: tensors that last from step to step, empty at first; it may keep x and g. A
+                matrix has the shape of x, and a parameter added later gets zeros in it, so make
+                zero a neutral start. A number per agent is 1-D. "y" is logged as the tracker.
+
+        The class describes its update by these. A new `update` inherits only the first.
+
+        needs_doubly_stochastic (true), needs_static_undirected, needs_every_message,
+        needs_equal_steps: what to refuse.
+
+        accepts_l1, accepts_max_grad_norm, accepts_optimizer_class: whether `descend` may do that
+        without moving the limit.
+
+        conserved: ("d",) if the rows of state["d"] must sum to zero, ("y", "g") if to those of
+        another. That sum is then repaired after a huge gradient or a lost rank.
+
+        divides_by_max_lr: whether that matrix grows by `inverse_max_lr()`. Ranks then compare
+        their `lr`, and a warm-up is made safe.
+
+        error_polynomial: without it, lr="auto" is cautious.
         """
         raise NotImplementedError
 

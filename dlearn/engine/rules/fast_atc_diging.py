@@ -43,7 +43,13 @@ class FastATCDIGing(Algorithm):
 
     @classmethod
     def network_for(cls, network: Network) -> Network:
-        """Momentum amplifies what a mix leaves, and most of all a negative eigenvalue."""
+        """Momentum amplifies what a mix leaves, and most of all a negative eigenvalue.
+
+        On a static, undirected graph P is the accelerated mix, blended with I until it has none.
+        Elsewhere it is an even number R of plain rounds, and step k takes W_kR to W_(kR+R−1).
+        Where Chebyshev rounds would amplify the rounding of compressed messages, a polynomial for
+        an interval twice as wide damps that noise, at about 1.5 times the rounds.
+        """
         # One-way links and cycles of graphs have complex eigenvalues, which must stay below 1/3.
         left = 0.5 if network.symmetric and len(network.graphs) == 1 else 0.25
         pairs = repeats_to_leave(network.spectrum.delta**2, left)  # An even power is positive.

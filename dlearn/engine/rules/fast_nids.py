@@ -47,7 +47,10 @@ class FastNIDS(Algorithm):
 
 
 class OwnSteps(StepModel):
-    """Each agent's step follows its own curvature, whatever the graph."""
+    """Each agent's step follows its own curvature, whatever the graph.
+
+    It is not agile: a β that changes often makes this method resonate.
+    """
 
     accelerated = True
 
