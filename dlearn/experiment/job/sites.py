@@ -10,7 +10,7 @@ OWN_SETTINGS = (
     *PLACES,
     *("site", "resume", "timeout", "guarded"),
     *("data.encoding", "data.delimiter", "data.decimal", "data.header", "data.sheet"),
-    *("data.exclude", "data.missing_values", "data.min_rows", "data.min_count"),
+    *("data.missing_values", "data.min_rows", "data.min_count"),
 )
 
 
