@@ -63,6 +63,7 @@ class AgentStack(nn.Module):
         self._mark()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """The model's outputs for all agents. Arguments that are not tensors go to each alike."""
         inputs = self._inputs_among((args, kwargs))
         tensors = named_tensors(self.module)
 
@@ -87,7 +88,10 @@ class AgentStack(nn.Module):
         return self._loop(call, tensors, inputs)
 
     def agent(self, index: int) -> nn.Module:
-        """A copy of the model of agent `index`.
+        """A copy of one agent's model.
+
+        Args:
+            index: the agent's place in this stack.
 
         >>> AgentStack(nn.Linear(3, 2), 4).agent(0).weight.shape
         torch.Size([2, 3])

@@ -76,7 +76,7 @@ def test_the_poisson_example():
 def test_imports_run_one_way():
     table = (ROOT / "docs" / "architecture.md").read_text().split("| in `dlearn/`")[1]
     order = re.findall(r"^\| `(\w+)/`", table, re.MULTILINE)
-    assert len(order) == 11
+    assert len(order) == 12
     for place, package in enumerate(order):
         for path in (ROOT / "dlearn" / package).rglob("*.py"):
             imported = set(re.findall(r"from dlearn\.(\w+)", path.read_text()))

@@ -17,7 +17,7 @@ AVERAGED = (
     "dlearn: all ranks have identical gradients, so this run is not decentralized. Either "
     "DistributedDataParallel averages them, or all ranks read the same data. Use the model without "
     "that wrapper. Lightning, Accelerate and the Hugging Face Trainer add it by themselves: "
-    "docs/frameworks.md has the lines that keep gradients local."
+    "docs/frameworks.md shows how to keep gradients local."
 )
 CLIPPED = (
     "dlearn: the gradient of agent {} keeps the norm {:.3g} while its direction changes, as after "

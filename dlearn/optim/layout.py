@@ -55,6 +55,7 @@ class Layout:
         self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
         self.rounds = any(_real(tensor).itemsize < 4 for tensor in self._tensors)
         self.device = self._tensors[0].device if self._tensors else torch.device("cpu")
+        self._are_real = all(_real(tensor) is tensor for tensor in self._tensors)
 
     def is_current(self) -> bool:
         return self._signature == self._observe()
@@ -63,7 +64,7 @@ class Layout:
         return columns_of(self.active, self.widths)
 
     def has_frozen_gradient(self) -> bool:
-        return any(p.grad is not None and _gradient(p).any() for p in self._frozen)
+        return any(p.grad is not None and _real(_gradient(p)).any() for p in self._frozen)
 
     def parameters(self, out: Tensor | None = None) -> Tensor:
         x = self._gather(self._tensors, out)
@@ -136,7 +137,7 @@ class Layout:
             self.unrounded = state["unrounded"]["x"]
 
     def _gather(self, tensors: list[Tensor], out: Tensor | None) -> Tensor:
-        parts = [_real(tensor).reshape(self._lines, -1).to(self.device) for tensor in tensors]
+        parts = [one.reshape(self._lines, -1).to(self.device) for one in self._reals(tensors)]
         shape = (self._lines, sum(self._sizes))
         joined = recycled(parts[0], shape, self.dtype) if out is None else out.view(shape)
         return torch.cat(parts, dim=1, out=joined).view(self._held, -1)
@@ -144,8 +145,11 @@ class Layout:
     def _pairs(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each tensor of the models, and its part of x in its shape."""
         parts = x.reshape(self._lines, -1).split(self._sizes, dim=1)
-        for tensor, part in zip(map(_real, self._tensors), parts, strict=True):
+        for tensor, part in zip(self._reals(self._tensors), parts, strict=True):
             yield tensor, part.view(tensor.shape)
+
+    def _reals(self, tensors: list[Tensor]) -> list[Tensor]:
+        return tensors if self._are_real else list(map(_real, tensors))
 
     def _observe(self) -> list[tuple[Any, ...]]:
         tensors = (tensor for slot in self.slots for tensor in slot.tensors)
@@ -169,9 +173,10 @@ def _check_size(slot: Slot, held: int) -> None:
 
 
 def _gradient(parameter: Tensor) -> Tensor:
-    if parameter.grad is None:
-        return torch.zeros_like(local_part(parameter))
-    return local_part(parameter.grad).to_dense()
+    gradient = parameter.grad
+    if gradient is None:
+        return torch.zeros_like(parameter)
+    return gradient if gradient.layout is torch.strided else gradient.to_dense()
 
 
 def _real(tensor: Tensor) -> Tensor:

@@ -156,9 +156,19 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step on every agent. A gradient that is None counts as zero.
 
+        Args:
+            closure: computes the gradients first, and returns the loss, which this returns too.
+
         Raises:
             FloatingPointError: a gradient is not finite. Nothing has changed.
             ConnectionError: a neighbour in another process died or stalled.
+
+        >>> from dlearn import DGD
+        >>> x = torch.ones((), requires_grad=True)
+        >>> x.square().backward()
+        >>> DGD([x], Topology.ring(1), lr=0.25).step()
+        >>> x.item()
+        0.5
         """
         loss = None
         if closure is not None:
@@ -171,16 +181,31 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         return loss
 
     def train(self) -> None:
-        """Before training, for a schedule-free `optimizer_class`. Others need no such call."""
+        """Before training, for a schedule-free `optimizer_class`. Others need no such call.
+
+        >>> from dlearn import DGD
+        >>> DGD(nn.PReLU(), Topology.ring(1), lr=0.1).train()
+        """
         self._switch("train")
 
     def eval(self) -> None:
-        """Before evaluating or saving a model, for a schedule-free `optimizer_class`."""
+        """Before evaluating or saving a model, for a schedule-free `optimizer_class`.
+
+        >>> from dlearn import DGD
+        >>> DGD(nn.PReLU(), Topology.ring(1), lr=0.1).eval()
+        """
         self._switch("eval")
 
     @property
     def step_sizes(self) -> list[float]:
-        """Every agent's present step in the first parameter group."""
+        """Every agent's present step in the first parameter group. Set it as you would give `lr`.
+
+        >>> from dlearn import DGD
+        >>> optimizer = DGD([nn.PReLU(), nn.PReLU()], Topology.ring(2), lr=[0.5, 0.25])
+        >>> optimizer.param_groups[0]["lr"] /= 2  # as a scheduler does
+        >>> optimizer.step_sizes
+        [0.25, 0.125]
+        """
         return groups.steps_of(self.param_groups[0]).tolist()
 
     @step_sizes.setter
@@ -191,11 +216,22 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
 
     @property
     def lost_agents(self) -> list[int]:
-        """Those that this run has gone on without, under `on_lost_rank="continue"`."""
+        """Those that this run has gone on without, under `on_lost_rank="continue"`.
+
+        >>> from dlearn import DGD
+        >>> DGD(nn.PReLU(), Topology.ring(1), lr=0.1, on_lost_rank="continue").lost_agents
+        []
+        """
         return self._ranks.lost_agents
 
     def consensus_error(self) -> float:
-        """‖x − 1x̄ᵀ‖_F / ‖x‖_F over the trainable parameters. Every rank must call it."""
+        """‖x − 1x̄ᵀ‖_F / ‖x‖_F over the trainable parameters. Every rank must call it.
+
+        >>> from dlearn import DGD
+        >>> models = [nn.PReLU(init=slope) for slope in (-1.0, 7.0)]
+        >>> round(DGD(models, Topology.ring(2), lr=0.1).consensus_error(), 3)
+        0.8
+        """
         layout = Layout(self._group_reader.slots, self._group_reader.placement.held)
         if not layout.active:
             return 0.0
@@ -215,7 +251,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             models: the module, list or `AgentStack` that this process holds. A wrapper of
                 `DistributedDataParallel` is left off.
 
-        >>> from dlearn import DGD, Topology
+        >>> from dlearn import DGD
         >>> models = [nn.PReLU(init=slope) for slope in (0.25, 0.75)]
         >>> DGD(models, Topology.ring(2), lr=0.1).average_model(models).weight.item()
         0.5
@@ -226,9 +262,17 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         )
 
     def add_param_group(self, param_group: Group | Sequence[Group]) -> None:
-        """Add a group whose "params" has one entry per agent, or a list with a group per agent.
+        """Train further parameters. Every rank must call it at the same step.
 
-        With several processes, every rank must call it at the same step.
+        Args:
+            param_group: a group whose "params" has one entry per agent here, or a list with a
+                group per agent.
+
+        >>> from dlearn import DGD
+        >>> optimizer = DGD([nn.PReLU(), nn.PReLU()], Topology.ring(2), lr=0.1)
+        >>> optimizer.add_param_group({"params": [nn.PReLU(), nn.PReLU()], "lr": 0.5})
+        >>> [group["lr"] for group in optimizer.param_groups]
+        [0.1, 0.5]
         """
         self._ranks.need_all("add_param_group", "Give all groups at the start, frozen if need be")
         self._finish_sending()
@@ -244,10 +288,18 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         self._stepper.reset()
 
     def consolidate_state_dict(self, to: int = 0) -> bool:
-        """Gather all agents' state and parameters on rank `to`. Every rank must call it.
+        """Gather all agents' state, parameters and step sizes. Every rank must call it.
 
-        Until the next step, `state_dict()` there resumes every rank. Returns whether this rank
-        holds the result: if `to` is lost, the first survivor does.
+        Returns whether this rank holds the result. Until the next step, its `state_dict()` then
+        resumes every rank.
+
+        Args:
+            to: the rank to gather on. If that is lost, the first survivor stands in.
+
+        >>> from dlearn import DGD
+        >>> optimizer = DGD([nn.PReLU(), nn.PReLU()], Topology.ring(2), lr=0.1)
+        >>> if optimizer.consolidate_state_dict():
+        ...     saved = optimizer.state_dict()
         """
         if to not in range(self._group_reader.placement.transport.size):
             raise InputError(f"to={to!r} is not a rank of this optimizer's process group")
@@ -256,6 +308,12 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         return self._together("consolidate_state_dict()", consolidate)
 
     def state_dict(self) -> dict[str, Any]:
+        """A copy of the state of the agents here, which loads with `weights_only=True`.
+
+        >>> from dlearn import DGD
+        >>> sorted(DGD(nn.PReLU(), Topology.ring(1), lr=0.1).state_dict())
+        ['param_groups', 'state']
+        """
         self._finish_sending()
         self._engine.state = self.state
         with (
@@ -265,7 +323,18 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Copy a saved state in. It must come from the same algorithm, shapes and agents."""
+        """Copy a saved state in. A consolidated one also gives each agent its model back.
+
+        Args:
+            state_dict: from an optimizer with the same algorithm, shapes and agents.
+
+        >>> from dlearn import DGD
+        >>> old, new = (DGD(nn.PReLU(), Topology.ring(1), lr=0.1) for _ in range(2))
+        >>> old.step()
+        >>> new.load_state_dict(old.state_dict())
+        >>> new.steps_taken
+        1
+        """
 
         def finish(_: torch.optim.Optimizer) -> None:
             self._engine.state = self.state
