@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dlearn.tensors import inner_tensors
+
 STATISTICS = ("running_mean", "running_var")  # Their mean is meaningful however they differ.
 APART = 0.1
 
@@ -37,6 +39,22 @@ def map_nested(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     if is_dataclass(first) and not isinstance(first, type):
         return replace(first, **{f.name: at(attrgetter(f.name)) for f in fields(first) if f.init})
     return function(first, *others)
+
+
+def copy_state(state: Any) -> Any:
+    """`deepcopy`, even of tensors that know no `clone`, such as an 8-bit optimizer's."""
+    copies: dict[int, Any] = {}
+
+    def note(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor) and (parts := inner_tensors(leaf)):
+            wrapper: Any = leaf
+            copies[id(leaf)] = wrapper.__tensor_unflatten__(
+                copy_state(parts), wrapper.__tensor_flatten__()[1], leaf.shape, leaf.stride()
+            )
+        return leaf
+
+    map_nested(note, state)
+    return copy.deepcopy(state, copies)
 
 
 def copy_module(module: nn.Module) -> nn.Module:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dlearn.errors import InputError
 from dlearn.mixing import Traffic
+from dlearn.modules import copy_state
 
 VERSION = 3  # Earlier ones are the same, but for the parts and the header's entries that they lack.
 PER_AGENT = (
@@ -77,7 +78,7 @@ def parts_of(rows: Rows) -> dict[str, Rows]:
 
 def copied(rows: Rows) -> Rows:
     return {
-        name: entry.clone() if isinstance(entry, Tensor) else copy.deepcopy(entry)
+        name: entry.clone() if isinstance(entry, Tensor) else copy_state(entry)
         for name, entry in rows.items()
     }
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dlearn.engine.stored_state import Rows
 from dlearn.modules import map_nested
-from dlearn.tensors import from_bytes, to_bytes
+from dlearn.tensors import from_bytes, inner_tensors, to_bytes
 from dlearn.transport.channel import Channel
 
 PIECE_BYTES = 2**19  # A larger tensor follows its outline, in messages of this size.
@@ -48,8 +48,10 @@ def _outline(rows: Rows) -> tuple[Rows, list[Tensor]]:
     def outlined(leaf: Any) -> Any:
         if not isinstance(leaf, Tensor):
             return leaf
+        if inner_tensors(leaf):
+            return leaf
         leaf = leaf.detach()
-        if type(leaf) is Tensor and leaf.layout is torch.strided and leaf.nbytes > PIECE_BYTES:
+        if leaf.layout is torch.strided and leaf.nbytes > PIECE_BYTES:
             large.append(leaf)
             return torch.empty(leaf.shape, dtype=leaf.dtype, device="meta")
         return leaf.cpu().clone()  # A view would be saved with all that it is a part of.

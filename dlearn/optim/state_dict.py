@@ -1,6 +1,5 @@
 """An optimizer's `state_dict`: what it adds to torch's, for one rank or consolidated for all."""
 
-import copy
 import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from dlearn.engine import stored_state
 from dlearn.engine.engine import Engine
 from dlearn.engine.stored_state import Rows
 from dlearn.errors import InputError
-from dlearn.modules import map_nested
+from dlearn.modules import copy_state, map_nested
 from dlearn.optim.agents import Group
 from dlearn.optim.collecting import collect_rows
 from dlearn.optim.groups import GroupReader, is_plain
@@ -83,8 +82,8 @@ class StateDicts:
         if len(agents) < self._reader.placement.n:  # It is then the state of a job of these alone.
             groups = [{**group, "lr_ratios": group["lr_ratios"][agents]} for group in groups]
         # A consolidated state is a copy already, and too large to hold twice.
-        state = map_nested(lambda leaf: leaf, state) if self.consolidated else copy.deepcopy(state)
-        own = copy.deepcopy(_by_parameter(saved["state"]))
+        state = map_nested(lambda leaf: leaf, state) if self.consolidated else copy_state(state)
+        own = copy_state(_by_parameter(saved["state"]))
         return {**saved, "state": {**state, **own}, "param_groups": groups}
 
     def unpack(self, optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
@@ -104,7 +103,7 @@ class StateDicts:
         if any(len(group["lr_ratios"]) != self._reader.placement.n for group in groups):
             pairs = zip(groups, optimizer.param_groups, strict=False)
             groups = [{**group, "lr_ratios": own["lr_ratios"]} for group, own in pairs]
-        own = copy.deepcopy(state)
+        own = copy_state(state)
         self._loading = {key: value for key, value in own.items() if isinstance(key, str)}
         return {**saved, "state": _by_parameter(own), "param_groups": groups}
 

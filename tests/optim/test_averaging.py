@@ -1,4 +1,4 @@
-"""`average_model` on the models of real fine-tuning."""
+"""Averages and saved states of the models that are really fine-tuned."""
 
 import warnings
 
@@ -16,6 +16,8 @@ RING = Topology.ring(2)
 class Packed(torch.Tensor):
     """Like a quantised weight: it wraps integers, and knows next to no operations."""
 
+    known = ("detach", "clone")
+
     def __new__(cls, codes):
         return cls._make_wrapper_subclass(cls, codes.shape, dtype=torch.float32)
 
@@ -25,9 +27,13 @@ class Packed(torch.Tensor):
     def __tensor_flatten__(self):
         return ["codes"], None
 
+    @staticmethod
+    def __tensor_unflatten__(parts, *_):
+        return Packed(parts["codes"])
+
     @classmethod
     def __torch_dispatch__(cls, func, types, args, kwargs=None):
-        assert func.overloadpacket.__name__ in ("detach", "clone"), func
+        assert func.overloadpacket.__name__ in cls.known, func
         return cls(func(args[0].codes))
 
 
@@ -65,6 +71,17 @@ def test_a_quantised_base_is_kept_and_must_be_the_same():
     assert average.base.codes.tolist() == list(range(6))
     with pytest.raises(ValueError, match="base is quantised or packed, and differs"):
         optimizer.average_model(models)
+
+
+def test_a_quantised_optimizer_state_is_saved_and_loaded(monkeypatch):
+    models = copies(nn.PReLU(), 2)
+    optimizer = ATCDIGing(models, RING, 0.1, optimizer_class=torch.optim.SGD, momentum=0.5)
+    optimizer.step()
+    packed = optimizer.state[models[1].weight]["packed"] = Packed(torch.ones(1, dtype=torch.int8))
+    monkeypatch.setattr(Packed, "known", ["detach"])
+    optimizer.load_state_dict(optimizer.state_dict())
+    packed.codes.zero_()
+    assert optimizer.state[models[1].weight]["packed"].codes.tolist() == [1]
 
 
 def test_learned_buffers_that_differ_are_named():
