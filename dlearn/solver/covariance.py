@@ -16,6 +16,7 @@ from dlearn.problems.objective import Objective
 
 # A contrast with more than this share of its length in the null space cannot be estimated.
 IN_NULL_SPACE = 1e-6
+ROUNDING = 1e-13  # Residuals this share of the fitted values say nothing of the noise.
 MAX_DISTANCE = 0.01  # standard errors from the optimum, within which a run has reached it
 
 
@@ -64,7 +65,8 @@ def uncertainty(problem: Problem, w: Tensor) -> Uncertainty:
     sums = summed(w)
     if share.intercept and (far := far_centre(sums["moments"][0] / share.rows, FAR)).any():
         share, centre = share.centred(far), far
-        sums = summed(2 * w - share.uncentred(w))
+        w = 2 * w - share.uncentred(w)
+        sums = summed(w)
     first = without_constants(sums["first_hessian"], sums["moments"][0] / share.rows, centre)
     basis, scale, null = split_directions(first)
     # Where the Hessian has no inverse, as with too few rows inside Huber's threshold, this is NaN.
@@ -74,7 +76,9 @@ def uncertainty(problem: Problem, w: Tensor) -> Uncertainty:
     rank, gradient, variance = basis.shape[1], sums["gradient"] @ basis, 1.0
     if isinstance(problem, Ridge | Huber):
         freedom = share.rows - rank
-        variance = sums["squared_slopes"].item() / freedom if freedom > 0 else math.nan
+        squares = sums["squared_slopes"].item()
+        is_perfect = freedom <= 0 or squares <= ROUNDING**2 * (w @ sums["hessian"] @ w).item()
+        variance = math.nan if is_perfect else squares / freedom
         # Huber's formula, with his correction for few rows. For least squares `inside` is 1.
         inside = sums["curvature"].item() / share.rows or math.nan
         correction = 1 + rank / share.rows * (1 - inside) / inside
@@ -86,7 +90,7 @@ def uncertainty(problem: Problem, w: Tensor) -> Uncertainty:
         axes=share.uncentred(scale.diag()).T,
         null=null,
         freedom=share.rows - rank if isinstance(problem, Ridge) else None,
-        distance=((gradient @ inverse @ gradient) / (variance or math.inf)).sqrt().item(),
+        distance=((gradient @ inverse @ gradient) / variance).sqrt().item(),
     )
 
 

@@ -121,6 +121,14 @@ def test_invalid_errors_are_left_out(command, pooled, settings, note, said):
     assert (said in run.out, "std. error" in run.out) == (True, False)
 
 
+def test_one_file_is_one_agent_and_a_perfect_fit_has_no_errors(command, pooled):
+    run = command(*STATISTICS, "data.path=sites/bern.csv", "data.target=months")
+    table = table_of(run)
+    assert_near(table.estimate, [0, 12, 0, 0, 0], 1e-9)
+    assert (table.std_error.count(), summary(run.folder)["agents"]) == (0, 1)
+    assert "The fit is perfect" in run.out
+
+
 def test_aliased_terms_get_no_number(command, pooled):
     table = table_of(command(*STATISTICS, "data.target=date", "data.include=[age,months,sex]"))
     assert list(table.index[table.note == "aliased"]) == ["age", "months"]

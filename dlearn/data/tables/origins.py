@@ -49,7 +49,8 @@ def find_agents(request: Request, files: Files, column: Values | None, peers: Pe
     """`column` names each row's agent, if the data does."""
     transport = request.transport
     if column is None:
-        count = request.count_agents(transport.size if files.per_rank and request.guarded else None)
+        one_each = request.guarded and (files.per_rank or not (request.agents or request.nodes))
+        count = request.count_agents(transport.size if one_each else None)
         if files.private and count > transport.size and not (request.agents or request.nodes):
             log.warning(
                 f"The files of the {transport.size} ranks are split among {count} agents, which "

@@ -112,7 +112,7 @@ def _figures(summary: dict[str, Any], with_residual: bool) -> list[str]:
     labels = {"loss": "loss"}
     for prefix, rows in (("test", "test"), ("train", "training")):
         labels[f"{prefix}_accuracy"] = f"{rows} accuracy"
-        labels[f"{prefix}_majority_accuracy"] = "by the largest class"
+        labels[f"{prefix}_majority_accuracy"] = "always the largest class"
         labels[f"{prefix}_auc"] = "AUC"
         labels[f"{prefix}_rmse"] = f"{rows} rmse"
     figures = [

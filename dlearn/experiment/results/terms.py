@@ -11,7 +11,6 @@ from torch import Tensor
 
 from dlearn.data import Dataset
 
-INTERCEPT = "intercept"
 CANCELLED = 1e-3  # A contrast that is this share of its parts is taken for zero.
 
 
@@ -43,7 +42,7 @@ class Terms:
         origin = np.append((is_reference - mean) / scale, [1.0] * intercept)
         if origin.any():
             contrasts = sparse.vstack([sparse.csr_array(origin[None]), contrasts])
-            names.insert(0, INTERCEPT)
+            names.insert(0, "(intercept)" if "intercept" in names else "intercept")
         is_intercept = np.arange(len(names)) < origin.any()
         if outputs > 1:
             differences = sparse.hstack([-np.ones((outputs - 1, 1)), sparse.eye(outputs - 1)])
