@@ -43,17 +43,30 @@ def _same(history: History) -> History:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """What `solve` returns."""
+    """What `solve` returns.
 
-    x: Tensor  # [agents of this process, parameters]
-    status: str  # "converged", "max_steps", "diverged" or "no_optimum"
+    Args:
+        x: [agents of this process, parameters].
+        status: "converged", "max_steps", "diverged" or "no_optimum".
+        steps, gossip_rounds: how many the run took. For `Newton` they count sums and hops.
+        step_sizes: of every agent, at the end.
+        history: each metric, at the steps in "step". Its residuals need the pooled optimum, which
+            can cost more than the run did, so one process finds it only when this is read.
+        problem: for `covariance`. A copy does not keep it.
+
+    >>> from dlearn.problems import Ridge
+    >>> result = solve(Ridge([[[]], [[]]], [[1.0], [3.0]]), Topology.path(2), steps=3, tol=0)
+    >>> result.status, result.x.shape, result.history["step"]
+    ('max_steps', torch.Size([2, 1]), [0, 1, 2, 3])
+    """
+
+    x: Tensor
+    status: str
     steps: int
     gossip_rounds: int
-    step_sizes: list[float]  # of every agent, at the end
-    # Each metric, at the steps in "step". Its residuals need the pooled optimum, which can cost
-    # more than the run did.
+    step_sizes: list[float]
     history: _OnDemand = _OnDemand()
-    problem: InitVar[Objective | None] = None  # for the covariance. A copy does not keep it.
+    problem: InitVar[Objective | None] = None
 
     def __post_init__(self, problem: Objective | None) -> None:
         object.__setattr__(self, "problem", problem)

@@ -62,8 +62,7 @@ class Coefficients:
         terms = ["term", *(shorten(term, 40) for term in table["term"])]
         cells = [[term.ljust(max(map(len, terms))) for term in terms]]
         for name, numbers in columns.items():
-            digits = 2 if name == "p" else 4
-            texts = [name, *("" if np.isnan(one) else f"{one:.{digits}g}" for one in numbers)]
+            texts = [name, *(_number(one, digits=2 if name == "p" else 4) for one in numbers)]
             if any(texts[1:]):
                 cells.append([text.rjust(max(map(len, texts))) for text in texts])
         cells.append(["", *table["note"].where(table["estimate"].isna(), "")])
@@ -130,7 +129,10 @@ def coefficients(
     return Coefficients(table.assign(note=remarks), terms.is_intercept, ratio, notes)
 
 
-@np.errstate(all="ignore")  # A perfect fit has errors of zero.
+def _number(value: float, digits: int) -> str:
+    return "" if np.isnan(value) else f"{value:#.{digits}g}".removesuffix(".")
+
+
 def _add_inference(table: pd.DataFrame, found: Uncertainty, contrasts: Tensor) -> None:
     """Wald's tests and intervals."""
     error, robust = (
