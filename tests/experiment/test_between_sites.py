@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 import torch
 from forks import forked
 from site_support import NAMES, write_roster
@@ -81,6 +82,17 @@ def test_every_site_gets_what_one_process_does(at_sites, command, tmp_path, meth
         assert summary(folder)["agent_names"] == NAMES
         rows = torch.load(folder / "checkpoint.pt")["rows"]
         assert {len(one) for one in rows.values()} == {1}
+
+
+def test_newton_resumes_and_gives_each_site_the_table(at_sites, tmp_path):
+    at_sites(*at_sites.start, "experiment=statistics", "steps=1", "hydra.run.dir=run")
+    at_sites("resume=run", "steps=9")
+    pooled = pd.concat(map(pd.read_csv, (tmp_path / "tables").iterdir()))
+    fit = smf.ols("y ~ a + b", pooled).fit()
+    for name in NAMES:
+        table = pd.read_csv(tmp_path / name / "run" / "coefficients.csv")
+        assert_near(table.std_error, fit.bse[["Intercept", "a", "b[T.v]"]])
+        assert list(pd.read_csv(tmp_path / name / "run" / "sites.csv").site) == NAMES
 
 
 def test_after_a_kill_within_a_save_all_resume_to_the_same_bits(at_sites, tmp_path):

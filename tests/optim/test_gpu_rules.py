@@ -78,6 +78,7 @@ def test_a_stack_and_the_repair_of_rounding_errors():
         ("cuda", ["problem=mlp", "optimizer=adamw"]),
         ("mps", ["problem=mlp"]),
         ("cuda", []),
+        ("cuda", ["algorithm=newton"]),
     ],
 )
 def test_the_command(command, device, settings):
