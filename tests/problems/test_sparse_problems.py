@@ -64,6 +64,17 @@ def test_every_form_gives_the_dense_derivatives_and_bounds(kind, intercept, form
     assert_near(single.gradients(x), dense.gradients(x), 1e-4)
 
 
+@pytest.mark.parametrize("parts", [PARTS, PARTS[2:3]], ids=["some", "all zero"])
+@pytest.mark.parametrize("form", ["scrambled", "shifted", "torch coo"])
+@pytest.mark.parametrize("mkl", sorted({False, torch.backends.mkl.is_available()}))
+def test_newtons_sums_are_the_dense_ones(monkeypatch, mkl, form, parts):
+    monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: mkl)
+    targets = [np.arange(len(rows)) % 3 for rows in parts]
+    ours = Softmax(list(map(FORMS[form], parts)), targets).share().opening()
+    for name, expected in Softmax(parts, targets).share().opening().items():
+        assert_near(ours[name], expected)
+
+
 def test_torch_gets_sorted_rows_and_the_user_keeps_their_own(monkeypatch):
     build, checked = torch.sparse_csr_tensor, []
 

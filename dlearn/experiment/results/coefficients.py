@@ -31,7 +31,7 @@ CAVEATS = {
     "would be too small. For those, set data.missing=drop, or leave the columns out.",
     "too many terms": "With so many terms there are no standard errors, and aliased terms are "
     "not marked.",
-    "too few rows": "The fit is perfect, or too few rows determine it: there are no standard errors.",
+    "too few rows": "The fit is perfect, or rests on too few rows, so it has no standard errors.",
 }
 
 
