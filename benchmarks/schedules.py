@@ -45,16 +45,20 @@ class Schedule:
         self.graph, self.method = draw.choice(GRAPHS)(self.size), draw.choice(METHODS)
         self.bits = draw.choice([0, 0, 0, 8])
         self.saves, self.sums = (set(draw.sample(range(FAULTY_STEPS), 4)) for _ in range(2))
-        kinds = ["kill", "kill", "stall", "cut", "partition"] + [
-            "come_back"
-        ] * 3 * self.between_sites
-        # Step -1 is the set-up, and LEAST_STEPS is the earliest end.
-        steps = [-1, *range(FAULTY_STEPS), *range(FAULTY_STEPS), LEAST_STEPS - 1]
+        kinds = ["kill", "kill", "stall", "cut", "partition"]
+        kinds += ["come_back"] * 3 if self.between_sites else []
+        steps = [-1, *range(FAULTY_STEPS), *range(FAULTY_STEPS)]  # Step -1 is the set-up.
+        count = draw.choice([1, 1, 2, 2, 3])
+        self.strikes_at_the_end = draw.random() < 0.04
+        if self.strikes_at_the_end:
+            steps, count = [LEAST_STEPS - 1], 1
         self.faults = [
             (draw.choice(kinds), draw.randrange(self.size), draw.choice(steps))
-            for _ in range(draw.choice([1, 1, 2, 2, 3]))
+            for _ in range(count)
         ]
+        self.sums_first, self.must_be_back = draw.random() < 0.5, False
         self.files = defaultdict(dict)  # step -> rank -> (x, state)
+        self.last_files = defaultdict(dict)  # the same, of steps that raised
         self.consolidated = []
         self.due = defaultdict(list)  # step -> what happens soon after any rank begins it
         for kind, rank, step in self.faults:
@@ -94,6 +98,7 @@ class Schedule:
             self.job.at(self.job.now + TIMEOUT * self.random.random() ** 4, again)
         else:
             self.due[step + self.random.randint(2, 5)].append(again)
+            self.must_be_back = len(self.faults) == 1 and 0 < step < FAULTY_STEPS
 
     def build(self, x, topology, transport, **more):
         name, lr, options = self.method
@@ -113,14 +118,20 @@ class Schedule:
         optimizer = self.build([x], topology, transport, on_lost_rank="continue", timeout=TIMEOUT)
         for step in range(clock(optimizer), 1000):
             self.strike(step)
-            advance(optimizer, x, TARGETS[rank])
+            if step in self.sums and self.sums_first:
+                optimizer.consensus_error()
+            try:
+                advance(optimizer, x, TARGETS[rank])
+            except ConnectionError:  # A careful user saves what there is.
+                self.last_files[step][rank] = x.detach().clone(), optimizer.state_dict()
+                raise
             if step in self.saves:
                 self.files[step][rank] = x.detach().clone(), optimizer.state_dict()
             holds_all = False
             if step in self.saves and step % 2 and not self.between_sites:
                 holds_all = optimizer.consolidate_state_dict()
                 agents = sorted(set(self.graph) - set(optimizer.lost_agents))
-            if step in self.sums:
+            if step in self.sums and not self.sums_first:
                 optimizer.consensus_error()
             if holds_all:
                 self.consolidated.append((agents, optimizer.state_dict()))
@@ -147,25 +158,23 @@ class Schedule:
             are_alone = all(len(lost) == self.size - 1 for lost, _, _ in ended.values())
             if len(ended) == 2 and is_cut and are_alone and not self.between_sites:
                 return "the last two ranks of a cluster were cut apart, and each went on alone"
-            assert self.strikes_at_the_end(), f"the ranks disagree: {outcomes}"
+            assert self.strikes_at_the_end, f"the ranks disagree: {outcomes}"
             return "a fault in the last call"
         [lost, *_], *_ = ended.values()
         left = sorted(set(self.graph) - set(lost))
-        if not self.strikes_at_the_end():
+        assert not (lost and self.must_be_back), "a site that started again was not let in"
+        if not self.strikes_at_the_end:  # Or else no steps are left in which to converge.
             assert left == sorted(ended), f"{left} are thought to be left: {outcomes}"
             for _, x, _ in ended.values():
                 assert abs(x - optimum(left)) < TOLERANCE, f"{x} is not the optimum of {left}"
         return "went on without some" if lost else "went on with all"
-
-    def strikes_at_the_end(self):
-        return any(step == LEAST_STEPS - 1 for _, _, step in self.faults)
 
     def check_that_stopping_was_needed(self):
         """One rank of a job that holds together without it must never stop the others."""
         [(kind, rank, step), *more] = self.faults
         rest = self.graph.subgraph(set(self.graph) - {rank})
         is_harmless = kind in ("kill", "stall", "come_back") and step > 0 and nx.is_connected(rest)
-        loses_a_tie = self.between_sites and (kind, rank, self.size) == ("stall", 0, 2)
+        loses_a_tie = self.between_sites and (rank, self.size) == (0, 2)
         assert more or loses_a_tie or not is_harmless, "all stopped for one lost rank"
 
     def resume(self):
@@ -174,6 +183,9 @@ class Schedule:
         if self.consolidated and draw.random() < 0.5:
             agents, state = draw.choice(self.consolidated)
             files = [(torch.zeros(1), state)] * len(agents)
+        elif self.last_files and draw.random() < 0.5:
+            saved = self.last_files[draw.choice(sorted(self.last_files))]
+            agents, files = sorted(saved), [saved[rank] for rank in sorted(saved)]
         elif self.files:
             step = draw.choice(sorted(self.files))
             agents = sorted(self.files[step])

@@ -101,6 +101,7 @@ def firewall(folder):
                     cut_off(hosts[1], folder / run / NAMES[1], processes[1])
                 assert not any(process.wait() for process in processes)
         print("packets that the firewalls dropped:", before := sum(map(dropped, hosts)))
+        assert before == 0, "a site tried a connection that the roster does not have"
         probe = f"import socket; socket.create_connection(('{servers[1].address}', {PORT}), 1)"
         subprocess.run(servers[0].command(sys.executable, "-c", probe), capture_output=True)
         assert sum(map(dropped, hosts)) > before, "the firewalls let a stray connection pass"

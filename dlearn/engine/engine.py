@@ -47,7 +47,7 @@ class LocalStep(Protocol):
 class Engine:
     """Runs one algorithm. It does not know where x and g live, nor where g came from.
 
-    `state` has parts from `saved_state.PER_AGENT`, whose entries have a row per agent here, and
+    `state` has parts from `stored_state.PER_AGENT`, whose entries have a row per agent here, and
     "progress", which all ranks share.
     """
 

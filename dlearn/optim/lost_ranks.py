@@ -2,7 +2,9 @@
 
 import logging
 import os
-from collections.abc import Callable
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,9 +22,10 @@ from dlearn.transport.torch_group import TorchGroup
 
 log = logging.getLogger(__name__)
 
-# In the engine's "progress": the view of the job in which its state was formed. Only states of one
-# view fit together, and one that was started afresh out of turn fits no other.
-VIEW, NO_VIEW = "view", -1
+# In the engine's "progress": the run, and the epoch of its view, in which the state was formed.
+# Only states that agree in both fit together. One that was left in the middle of a step, or started
+# afresh out of turn, fits no other.
+RUN, VIEW, NO_VIEW = "run", "view", -1
 
 UNDER_TORCHRUN = (
     'dlearn: on_lost_rank="continue" cannot keep torchrun from ending healthy ranks. It does so '
@@ -53,22 +56,25 @@ def check_setting(on_lost_rank: str, engine: Engine) -> None:
 def policy(on_lost_rank: str, engine: Engine, stepper: Stepper) -> "AllRanks":
     """To be called when the optimizer's set-up is complete."""
     transport = engine.placement.transport
-    if on_lost_rank == "raise" or transport.size == 1:
+    if transport.size == 1:
         return AllRanks(engine)
+    run = transport.gather(secrets.randbits(48))[0]
+    if on_lost_rank == "raise":
+        return AllRanks(engine, run)
     if not isinstance(transport, LinkedJob):
         from dlearn.transport.sites import linked  # Only now, since it loads gRPC.
 
         if transport.is_main and "TORCHELASTIC_RUN_ID" in os.environ:
             log.warning(UNDER_TORCHRUN)
         transport = linked(transport)
-    return RanksLeft(engine, stepper, transport)
+    return RanksLeft(engine, run, stepper, transport)
 
 
 class AllRanks:
     """Everything in an optimizer that talks to other ranks goes through `step` or `together`."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, engine: Engine, run: int | None = None) -> None:
+        self._engine, self._run = engine, run
         # NCCL has no tags, by which a rank that has loaded nothing would be found out.
         self._must_compare = engine.channel.device.type != "cpu"
         self._clock: int | None = None  # after the latest step
@@ -84,7 +90,8 @@ class AllRanks:
     def step(self, advance: Callable[[], None]) -> None:
         """Take a step of the engine. It may be cut short and called again, or skipped."""
         self._compare_if_loaded()
-        self._step(advance)
+        with self._noting_a_break():
+            self._step(advance)
         self._clock = self._engine.clock
 
     def can_step_aside(self) -> bool:
@@ -97,7 +104,8 @@ class AllRanks:
         False if the members changed meanwhile. The step is then still to be taken, by `step`.
         """
         self._clock = self._engine.clock + 1
-        return self._try(talk)
+        with self._noting_a_break():
+            return self._try(talk)
 
     def together(self, name: str, call: Callable[[], Any]) -> Any:
         """The result of a call that all ranks make."""
@@ -113,6 +121,21 @@ class AllRanks:
     def after_loading(self) -> None:
         """Loading is no collective call, so the ranks compare what they loaded at the next one."""
         self._must_compare = self._engine.clock != self._clock
+
+    @contextmanager
+    def _noting_a_break(self) -> Iterator[None]:
+        """A step changes the state in place, so a broken one would lead to another limit."""
+        progress = self._engine.state["progress"]
+        try:
+            yield
+        except (InputError, FloatingPointError):  # These come before any change.
+            raise
+        except BaseException:
+            progress[VIEW], self._clock = NO_VIEW, None
+            self._must_compare |= self._run is None
+            raise
+        if self._run is not None:
+            progress[RUN] = self._run
 
     def _step(self, advance: Callable[[], None]) -> None:
         advance()
@@ -131,18 +154,27 @@ class AllRanks:
             return
         engine, name = self._engine, "load_state_dict()"
 
-        def extremes() -> list[int]:
-            own = torch.tensor([engine.clock, engine.state["progress"].get(VIEW, 0)])
-            return engine.relay.reduce(0, torch.cat([own, -own]), torch.maximum, name).tolist()
+        def extremes() -> list[list[int]]:
+            progress = engine.state["progress"]
+            own = torch.tensor([engine.clock, progress.get(VIEW, 0), progress.get(RUN, 0)])
+            both = engine.relay.reduce(0, torch.stack([-own, own]), torch.maximum, name)
+            return [(-both[0]).tolist(), both[1].tolist()]
 
-        latest, last_view, minus_earliest, minus_first_view = self._together(name, extremes)
-        if latest != -minus_earliest:
+        try:
+            (earliest, *lowest), (latest, *highest) = self._together(name, extremes)
+        except ConnectionError as error:
+            if "out of step" in str(error):
+                error.add_note("This rank has loaded a state: load one on all ranks, or on none.")
+            raise
+        if earliest != latest:
             raise InputError(
-                f"the ranks have loaded states of different steps, from {-minus_earliest} to "
+                f"the ranks have loaded states of different steps, from {earliest} to "
                 f"{latest}, which do not fit together. Load those of one step on all"
             )
         self._must_compare = False
-        if last_view != -minus_first_view or last_view == NO_VIEW:
+        if lowest[1] != highest[1] and engine.placement.transport.is_main:
+            log.warning("dlearn: the loaded states are of different runs: tracking starts afresh.")
+        if lowest != highest or lowest[0] == NO_VIEW:
             engine.mixer.restore({})
             engine.start_afresh()
         self._settle_view()
@@ -157,8 +189,8 @@ class RanksLeft(AllRanks):
     That is exact for any algorithm, wherever in a step the change caught each of them.
     """
 
-    def __init__(self, engine: Engine, stepper: Stepper, job: LinkedJob) -> None:
-        super().__init__(engine)
+    def __init__(self, engine: Engine, run: int, stepper: Stepper, job: LinkedJob) -> None:
+        super().__init__(engine, run)
         self._stepper, self._everyone = stepper, engine.placement
         self._survivors = job.survivors(engine.channel.timeout)
         self._taken_over: dict[str, Any] | None = None  # the job's progress, until our first step
@@ -223,7 +255,16 @@ class RanksLeft(AllRanks):
             self._catch_up()
             return call()
 
-        return self._survivors.together(attempt)
+        if self._taken_over is None:
+            return self._survivors.together(attempt)
+        # We were let in at a step, so the others have made this call already.
+        log.warning("dlearn: this site has just come back, so %s covers it alone for now.", name)
+        engine, placement = self._engine, self._engine.placement
+        engine.placement = Placement.alone(len(placement.held))
+        try:
+            return call()
+        finally:
+            engine.placement = placement
 
     def _settle_view(self) -> None:
         self._engine.state["progress"][VIEW] = self._transport.epoch
@@ -271,7 +312,7 @@ class RanksLeft(AllRanks):
         survivors.meet()
 
     def _take_over(self, progress: dict[str, Any]) -> None:
-        self._taken_over = progress
+        self._taken_over, self._run = progress, progress.get(RUN, self._run)
         self._engine.take_over_progress(progress)
 
     def _connect(self) -> None:

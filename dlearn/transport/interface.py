@@ -156,13 +156,15 @@ class Transport(ABC):
             if failure is not None:
                 raise InputError(f"{self.name_of(rank)}: {failure}")
         first = stated[0]
-        for rank, other in enumerate(stated):
-            for name in {**first, **other}:
-                if rank and first.get(name) != other.get(name):
-                    raise InputError(
-                        f"the ranks disagree on {name}: {self.name_of(0)} has {first.get(name)}, "
-                        f"{self.name_of(rank)} has {other.get(name)}"
-                    )
+        for rank, other in enumerate(stated[1:], start=1):
+            if names := [name for name in {**first, **other} if first.get(name) != other.get(name)]:
+                name, *more = names
+                raise InputError(
+                    f"the {'sites' if self.between_sites else 'ranks'} disagree on {name}: "
+                    f"{self.name_of(0)} has {first.get(name)}, {self.name_of(rank)} has "
+                    f"{other.get(name)}"
+                    + (f". They also disagree on {', '.join(more[:8])}" if more else "")
+                )
         return list(results)
 
     def agree(self, facts: Mapping[str, Any]) -> None:

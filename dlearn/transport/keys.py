@@ -103,8 +103,8 @@ def read_key(path: Path, certificate: Certificate, name: str) -> bytes:
 def write_keys(name: str, folder: Path) -> None:
     check_name(name)
     paths = [folder / f"{name}.key", folder / f"{name}.crt"]
-    for path in filter(os.path.lexists, paths):
-        raise InputError(f"{path} exists, and is left as it is. To renew it, move both files away")
+    if found := next(filter(os.path.lexists, paths), None):
+        raise InputError(f"{found} exists, and is left as it is. To renew it, move both files away")
     for path, content, mode in zip(paths, new_key(name), (0o600, 0o644), strict=True):
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             file.write(content)

@@ -138,10 +138,10 @@ class _MemoryLink(Link):
     def arrive(self, frame: bytes | None) -> None:
         if frame is not None:
             self._owner.take(Arrived(self, frame))
+        elif self._job.between_sites:
+            self.is_connected = False
         else:
-            self.hung_up = True
-            if not self._job.between_sites:
-                self._owner.take(Closed(self))
+            self._owner.take(Closed(self))
 
     def _deliver(self) -> None:
         job = self._job

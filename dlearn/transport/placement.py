@@ -33,8 +33,10 @@ class Placement:
         return range(self.bounds[rank], self.bounds[rank + 1])
 
     def describe(self, rank: int) -> str:
-        agents = self.agents_of(rank)
-        return f"{self.transport.name_of(rank)} (agents {agents[0]} to {agents[-1]})"
+        agents, name = self.agents_of(rank), self.transport.name_of(rank)
+        if self.transport.between_sites and len(agents) == 1:
+            return name
+        return f"{name} (agents {agents[0]} to {agents[-1]})"
 
     def owners(self, agents: np.ndarray) -> np.ndarray:
         """The rank that holds each of these agents."""

@@ -69,8 +69,10 @@ def _roster(content: dict[str, Any], folder: Path) -> Roster:
             raise InputError(
                 f'each link must be a pair of two sites, such as ["a", "b"]: got {link}'
             )
-        for end in (end for end in link if end not in names):
-            raise InputError(f"a link names {end!r}, which is none of the sites {', '.join(names)}")
+        if unknown := [end for end in link if end not in names]:
+            raise InputError(
+                f"a link names {unknown[0]!r}, which is none of the sites {', '.join(names)}"
+            )
         ends = list(map(names.index, link))
         if not any(sites[end].address for end in ends):
             raise InputError(f"{link[0]} and {link[1]} are linked, so one of them needs an address")
@@ -89,8 +91,9 @@ def _site(name: str, entry: Any, folder: Path) -> Site:
     if not isinstance(entry, dict) or "certificate" not in entry:
         raise InputError(f'[sites.{name}] needs a line such as certificate = "{name}.crt"')
     _check_keys(entry, ("address", "certificate", "key"), f"[sites.{name}]")
-    for key in (key for key, value in entry.items() if not isinstance(value, str)):
-        raise InputError(f"the {key} of {name} must be text in quotes")
+    for field, value in entry.items():
+        if not (isinstance(value, str) and value):
+            raise InputError(f"the {field} of {name} must be text in quotes, and not empty")
     address = entry.get("address")
     found = ADDRESS.fullmatch(address or "")
     if address is not None and not (found and 0 < int(found["port"]) < 2**16):
@@ -106,6 +109,6 @@ def _site(name: str, entry: Any, folder: Path) -> Site:
 
 
 def _check_keys(table: dict[str, Any], known: Sequence[str], place: str) -> None:
-    for key in sorted(table.keys() - set(known)):
-        hint = " Put links above the first table." if key == "links" else ""
-        raise InputError(f"{place} takes {', '.join(known)}, and no {key!r}.{hint}")
+    if unknown := table.keys() - set(known):
+        hint = " Put links above the first table." if "links" in unknown else ""
+        raise InputError(f"{place} takes {', '.join(known)}, and no {min(unknown)!r}.{hint}")

@@ -100,7 +100,8 @@ def test_after_a_kill_within_a_save_all_resume_to_the_same_bits(at_sites, tmp_pa
     at_sites(*job, "hydra.run.dir=unbroken")
     # bern dies with its save of step 30 written, the one before moved away, and no latest file.
     outputs = at_sites(*job, "hydra.run.dir=run", "timeout=12", code=1, dies={"bern": 5})
-    assert "lost bern, which has ended" in outputs[0]
+    assert "The link to bern is down" in outputs[0]
+    assert "lost bern, which was silent or out of reach" in outputs[0]
     assert "resume=run" in outputs[2]
     for output in at_sites("resume=run"):
         assert "at step 20" in output

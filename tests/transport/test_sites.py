@@ -17,7 +17,7 @@ from dlearn import ATCDIGing, Sites, Topology, solve
 from dlearn.problems import Ridge
 from dlearn.transport import keys
 from dlearn.transport.channel import Channel
-from dlearn.transport.linked import grpc_links
+from dlearn.transport.linked import grpc_links, resumable
 from dlearn.transport.placement import Placement
 
 TARGETS = {"basel": 1.0, "bern": 2.0, "chur": 6.0}
@@ -97,6 +97,59 @@ def test_a_site_that_ends_during_an_outage_still_delivers_its_last_message(tmp_p
             return row.item()
 
         assert on_each(program, NAMES[:2]) == [6, 6]
+
+
+def test_of_two_sites_whose_tunnel_closes_only_one_goes_on(tmp_path):
+    roster, addresses = write_roster(tmp_path, names=NAMES[:2])
+    with Tunnel(addresses["basel"]) as tunnel:
+        detour, _ = write_roster(tmp_path, None, {"basel": tunnel.address}, "b.toml", NAMES[:2])
+
+        def program(name):
+            x = torch.zeros(1, requires_grad=True)
+            with Sites(detour if name == "bern" else roster, name) as sites:
+                options = {"process_group": sites, "on_lost_rank": "continue", "timeout": 2}
+                optimizer = ATCDIGing([x], sites.topology, 0.2, **options)
+                if name == "bern":
+                    tunnel.go_down(600)
+                descend(optimizer, [x], [TARGETS[name]], 5)
+                return optimizer.lost_agents
+
+        first, second = on_each(program, NAMES[:2])
+    assert first == [1]
+    assert "may be cut in two" in str(second)
+
+
+def test_a_site_that_is_started_twice_leaves_the_job_alone(tmp_path):
+    roster, _ = write_roster(tmp_path, names=NAMES[:2])
+
+    def program(name):
+        with Sites(roster, name) as sites:
+            sites.gather(None)
+            if name == "bern":
+                with pytest.raises(ValueError, match="bern has been started twice"):
+                    meet(roster, name)
+            return sites.gather(name)
+
+    assert on_each(program, NAMES[:2]) == [NAMES[:2]] * 2
+
+
+def test_a_site_runs_only_so_far_ahead_of_its_neighbours_confirmations(tmp_path, monkeypatch):
+    monkeypatch.setattr(resumable, "BACKLOG", 10**5)
+    roster, _ = write_roster(tmp_path, names=NAMES[:2])
+
+    def program(name):
+        with Sites(roster, name) as sites:
+            sites.gather(None)
+            link, channel = (
+                sites.node.links.first[1 - sites.rank],
+                Channel(Placement(sites, [1, 1])),
+            )
+            for step in range(5):
+                rows = {1 - sites.rank: torch.zeros(10**5)}
+                channel.exchange(step, *(({}, rows) if name == "basel" else (rows, {})), "rows")
+                assert sum(map(len, list(link._unconfirmed))) <= 10**5
+
+    assert on_each(program, NAMES[:2]) == [None, None]
 
 
 def test_callers_who_are_no_neighbours_are_turned_away_while_the_run_goes_on(

@@ -25,9 +25,8 @@ Content = dict[str, Any]
 class SiteCheckpoints:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self._latest_is_of_use = (
-            True  # It is not, if another site was killed before it had its own.
-        )
+        # It is of none if another site was killed before it had made the same save.
+        self._latest_is_of_use = True
 
     def save(self, folder: Path, rows: Rows, shared: Content) -> None:
         stamp = self._transport.gather(secrets.token_hex(8))[0]

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 SERVICE, METHOD, HELLO = "dlearn.Sites", "Link", "dlearn-hello"
 REDIAL_SECONDS, HANDSHAKE_SECONDS, LOG_SECONDS = 0.2, 5.0, 60.0
+TWIN_SECONDS = 2.0  # for a process that has ended to be missed, before its successor is refused
 OPTIONS = [
     ("grpc.max_receive_message_length", MAX_FRAME + 1024),
     ("grpc.so_reuseport", 0),  # It would share a port that is in use, without a word.
@@ -55,7 +56,7 @@ class GrpcLinks(Links):
 
     def __init__(self, roster: Roster, rank: int, key: bytes, mend: bool) -> None:
         self._roster, self._rank, self._key, self._mend = roster, rank, key, mend
-        self._options = OPTIONS + KEEP_ALIVE * mend
+        self._options = OPTIONS + KEEP_ALIVE if mend else OPTIONS
         self._events: SimpleQueue[Event] = SimpleQueue()
         self._links = {p: ResumableLink(p, self._events.put) for p in sorted(roster.graph[rank])}
         self.first = dict(self._links)
@@ -214,7 +215,9 @@ class GrpcLinks(Links):
                     f"the rosters of {here} and {there} differ in their {part}: give all sites "
                     "the same roster and certificates"
                 )
-        process = str(said.get("process"))
+        process, link = str(said.get("process")), self._links[peer]
+        if link.process not in (None, process) and link.stays_alive(TWIN_SECONDS):
+            raise InputError(f"{there} has been started twice: another process of it is in the job")
         with self._lock:
             link = self._links[peer]
             if process in self._retired or link.is_closed:
@@ -232,7 +235,6 @@ class GrpcLinks(Links):
         with suppress(grpc.RpcError):
             link.read(connection, frames)
         if not self._mend:
-            link.hung_up = True
             link.close()
             self._events.put(Closed(link))
 

@@ -12,7 +12,7 @@ class Link(ABC):
 
     peer: int
     is_connected = True
-    hung_up = False  # The other end closed it, as the system does for a process that has ended.
+    is_backed_up = False  # It holds so much for the other end that no more should be sent.
 
     @property
     def is_drained(self) -> bool:
@@ -41,11 +41,15 @@ class Closed(NamedTuple):
     link: Link  # for good
 
 
+class Relieved(NamedTuple):
+    link: Link  # which is backed up no longer
+
+
 class Mismatch(NamedTuple):
     reason: str  # why a neighbour cannot be of this job
 
 
-Event = Arrived | Restarted | Closed | Mismatch
+Event = Arrived | Restarted | Closed | Relieved | Mismatch
 
 
 class Links(ABC):

@@ -26,9 +26,10 @@ class Lobby:
         names: Sequence[str],
         links: Links,
         tell: Callable[..., None],
+        is_there: Callable[[int], bool],
     ) -> None:
         self._membership, self._names, self._links, self._tell = membership, names, links, tell
-        self.is_over = False
+        self._is_there, self.is_over = is_there, False
         self.record: Any = None  # as we got it
         self.offer: Any = None  # what we welcome others with, once we can
         self._present, self._mismatch = {rank}, ""
@@ -88,7 +89,9 @@ class Lobby:
         neighbours = self._links.first.keys()
         if self._membership.is_new:
             return sorted(filter(self._membership.is_member, neighbours - self._welcomed_by))
-        return sorted((neighbours - self._ready) or set(range(len(self._names))) - self._present)
+        # A site that was ready and has left still counts further away. Its neighbours wait for it.
+        absent = neighbours - set(filter(self._is_there, self._ready))
+        return sorted(absent or set(range(len(self._names))) - self._present)
 
     def _announce(self) -> None:
         for peer in self._links.first:

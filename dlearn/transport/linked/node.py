@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 # After a long silence of our own, this many messages show that the others still count on us.
 TRUSTED_AFTER = 16
 MAX_REASON = 1000  # characters
-LONG_GOODBYE = 10.0  # seconds
+NOTICE_SECONDS = 5.0  # of waiting for a neighbour, before the user is told
 NONSENSE = (Garbled, OutOfStep, ValueError, TypeError, OverflowError, RecursionError)
 
 
@@ -36,12 +36,13 @@ class Node:
         self.rank, self.graph, self.names, self.links = rank, graph, names, links
         self.usage, self.timeout, self.lock = usage, DEFAULT_TIMEOUT, threading.RLock()
         self.membership = Membership(rank, graph, names)
-        self.lobby = Lobby(self.membership, rank, names, links, self.tell)
+        self.lobby = Lobby(self.membership, rank, names, links, self.tell, self._is_there)
         self.epoch = sum(self.membership.view)  # Agreed views with a common member differ in it.
         self._boxes = {peer: Mailbox(link) for peer, link in links.first.items()}
         self._ended: dict[int, int] = {}  # neighbour -> the calls that it is known to have finished
         self._last_sign_of_life, self._doubt = links.now(), 0
         self._failure: str | None = None
+        self._reported: set[int] = set()  # neighbours whose links the user knows to be down
         self.is_closed = False
 
     @property
@@ -69,8 +70,14 @@ class Node:
             raise Regrouped
 
     def receive(self, messages: dict[int, Expected], epoch: int, timeout: float) -> None:
-        self.wait(lambda: [p for p, one in messages.items() if not one.is_whole], epoch, timeout)
-        self._doubt -= bool(messages) and self._doubt > 0
+        def missing() -> list[int]:
+            backed_up = [peer for peer, box in self._boxes.items() if box.link.is_backed_up]
+            unanswered = [peer for peer, message in messages.items() if not message.is_whole]
+            return unanswered or list(filter(self.membership.is_member, backed_up))
+
+        self.wait(missing, epoch, timeout)
+        if messages and self._doubt:
+            self._doubt -= 1
 
     def wait(self, missing: Callable[[], Iterable[int]], epoch: int, timeout: float) -> None:
         """Until no neighbour is `missing`. One that has ended, or stays silent, is given up."""
@@ -96,6 +103,7 @@ class Node:
                 idle += elapsed
                 for peer in peers:
                     silence[peer] = 0.0 if peer in heard else silence[peer] + elapsed
+                    self._report_outage(peer, silence[peer], timeout)
 
     def pump(self, patience: float = 0.0) -> set[int]:
         """Take in what has happened, and answer it. Returns the neighbours that were heard."""
@@ -127,7 +135,10 @@ class Node:
     def close(self) -> None:
         if self.is_closed:
             return
-        is_orderly = self._failure is None and not any(box.due for box in self._boxes.values())
+        is_in_a_call = any(box.due for box in self._boxes.values())
+        is_orderly = not (self._failure or is_in_a_call) and self.epoch == sum(
+            self.membership.agreed
+        )
         self.is_closed, self._failure = True, self._failure or "these links have been closed"
         for box in self._boxes.values():  # Even one that has said goodbye may be waiting for ours.
             box.clear()
@@ -148,7 +159,7 @@ class Node:
             return link.is_connected or (is_orderly and peer not in self._ended)
 
         while owed := [peer for peer in self._boxes if is_owed(peer, self.links.now() - began)]:
-            if self.links.now() - began > LONG_GOODBYE and not has_warned:
+            if self.links.now() - began > NOTICE_SECONDS and not has_warned:
                 has_warned = True
                 log.warning("Waiting for %s to confirm the last messages.", self.names[owed[0]])
             for event in self.links.events(0.02):
@@ -160,11 +171,23 @@ class Node:
 
     def _give_up(self, peer: int) -> None:
         if self.membership.is_member(self.rank):
-            has_ended = peer in self._ended or self._boxes[peer].link.hung_up
-            self.membership.give_up(peer, has_ended, self._ended.get(peer, 0))
+            # Between sites a closed connection proves no death: a tunnel closes them too.
+            self.membership.give_up(peer, peer in self._ended, self._ended.get(peer, 0))
             self.act()
         else:
             self._stop(f"{self.names[peer]} has ended or is silent, and cannot let this site in")
+
+    def _report_outage(self, peer: int, silence: float, timeout: float) -> None:
+        link, name = self._boxes[peer].link, self.names[peer]
+        if silence > NOTICE_SECONDS and not link.is_connected and peer not in self._reported:
+            self._reported.add(peer)
+            log.warning("The link to %s is down. Waiting for it, up to %g s.", name, timeout)
+        elif link.is_connected and peer in self._reported:
+            self._reported.remove(peer)
+            log.warning("The link to %s is back.", name)
+
+    def _is_there(self, peer: int) -> bool:
+        return self._boxes[peer].link.is_connected and peer not in self._ended
 
     def _deliver(self) -> bool:
         any_moved = False
@@ -184,6 +207,9 @@ class Node:
             return
         peer = event.link.peer
         if isinstance(event, Restarted):
+            takes_returns = self.lobby.offer is not None or self.membership.is_new
+            if peer in self._ended and self.lobby.is_over and not takes_returns:
+                return  # It has finished this job, and begun the next one of a sweep.
             self._boxes[peer] = Mailbox(event.link)
             calls = self._ended.pop(peer, 0)
             if self.lobby.is_over:
@@ -193,7 +219,7 @@ class Node:
             return
         elif isinstance(event, Closed):
             self._ended.setdefault(peer, 0)
-        else:
+        elif isinstance(event, Arrived):
             self.usage.bytes_received += len(event.frame)
             try:
                 if note := self._boxes[peer].take(event.frame, self.epoch):
@@ -238,5 +264,7 @@ class Node:
         if silence >= min(self.timeout / 4, 1.0):
             self._last_sign_of_life += silence
             for peer in self._boxes:
-                if self.lobby.is_over and not self.membership.is_out(peer):
+                if not self.membership.is_out(peer) and (
+                    self.lobby.is_over or self._is_there(peer)
+                ):
                     self.tell(peer, "alive")

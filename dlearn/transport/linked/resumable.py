@@ -6,13 +6,13 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from dlearn.transport.linked.links import Arrived, Bytes, Event, Link
+from dlearn.transport.linked.links import Arrived, Bytes, Event, Link, Relieved
 
 NUMBERS = struct.Struct("<qq")  # the frame's own, or 0 for none; and the last one received
 BEAT = 0.1  # seconds between two frames at most, so that a connection's silence shows
-FRESH = 3.0  # A connection that ends this soon after a frame was closed, and did not time out.
 # What a neighbour can make us hold. Each frame counts for more than its bytes, as it costs more.
 WINDOW, FRAME_COST = 2**26, 512
+BACKLOG = 2**26  # bytes that it may leave unconfirmed, beyond the messages of one exchange
 
 
 class ResumableLink(Link):
@@ -24,7 +24,7 @@ class ResumableLink(Link):
         self.is_connected = self.is_closed = False
         self._changed = threading.Condition()
         self._unconfirmed: deque[bytes] = deque()
-        self._sent = self._received = self._held = self._connection = 0
+        self._sent = self._received = self._held = self._backlog = self._connection = 0
         self._heard_at = 0.0
 
     @property
@@ -35,9 +35,10 @@ class ResumableLink(Link):
         with self._changed:
             if not self.is_closed:
                 self._sent += 1
-                self._unconfirmed.append(
-                    b"".join([NUMBERS.pack(self._sent, self._received), *parts])
-                )
+                frame = b"".join([NUMBERS.pack(self._sent, self._received), *parts])
+                self._unconfirmed.append(frame)
+                self._backlog += len(frame) + FRAME_COST
+                self.is_backed_up = self._backlog > BACKLOG
                 self._changed.notify_all()
 
     def release(self, size: int) -> None:
@@ -50,7 +51,7 @@ class ResumableLink(Link):
         """Take over from any earlier connection, and return this one's number."""
         with self._changed:
             self._connection += 1
-            self.is_connected, self.hung_up, self._heard_at = True, False, time.monotonic()
+            self.is_connected, self._heard_at = True, time.monotonic()
             self._changed.notify_all()
             return self._connection
 
@@ -79,12 +80,17 @@ class ResumableLink(Link):
             with self._changed:
                 if self._is_current(connection):
                     self.is_connected = False
-                    self.hung_up = time.monotonic() - self._heard_at < FRESH
                     self._changed.notify_all()
+
+    def stays_alive(self, seconds: float) -> bool:
+        """Whether the other end is still heard after this long, and has not just ended."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self.is_connected, seconds)
+            return self.is_connected and time.monotonic() - self._heard_at < seconds / 2
 
     def close(self) -> None:
         with self._changed:
-            self.is_closed, self.is_connected = True, False
+            self.is_closed, self.is_connected, self.is_backed_up = True, False, False
             self._unconfirmed.clear()
             self._changed.notify_all()
 
@@ -97,7 +103,10 @@ class ResumableLink(Link):
                 return False
             self._heard_at = time.monotonic()
             while self._unconfirmed and self._sent - len(self._unconfirmed) < confirmed:
-                self._unconfirmed.popleft()
+                self._backlog -= len(self._unconfirmed.popleft()) + FRAME_COST
+            if self.is_backed_up and self._backlog <= BACKLOG:
+                self.is_backed_up = False
+                self._report(Relieved(self))
             if number > self._received:  # Or else it came before the last connection broke.
                 self._received = number
                 self._held += len(frame) - NUMBERS.size + FRAME_COST

@@ -153,7 +153,9 @@ class Survivors:
             except ConnectionError as error:
                 node.halt(str(error))
             peers = [peer for peer in in_phase(membership.view, IN) if peer in node.links.first]
-            return peers or node.halt("this site has no neighbour left in the job")
+            if not peers:
+                node.halt("this site has no neighbour left in the job")
+            return peers
 
         node.pump()
         while not self._attempt(lambda: node.wait(missing, node.epoch, node.timeout)):
