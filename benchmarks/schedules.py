@@ -118,6 +118,8 @@ class Schedule:
         optimizer = self.build([x], topology, transport, on_lost_rank="continue", timeout=TIMEOUT)
         for step in range(clock(optimizer), 1000):
             self.strike(step)
+            if len(optimizer.lost_agents) == self.size - 1:
+                transport.node.pump(0.05)  # With no messages, no time would pass.
             if step in self.sums and self.sums_first:
                 optimizer.consensus_error()
             try:
