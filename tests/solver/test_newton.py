@@ -293,3 +293,15 @@ def test_sites_reach_the_same_fit_over_their_own_links(kind):
         assert (x.equal(outcomes[0][0]), steps) == (True, alone.steps)
         assert_near(x, alone.x[0])
         assert_near(covariance, alone.covariance(robust=True))
+
+
+def test_the_optimum_for_the_residual_takes_few_calls():
+    def on_rank(transport):
+        held = [slice(2), slice(2, 5)][transport.rank]
+        problem = build(Logistic, held=held, l2=0.01, process_group=transport)
+        before = transport.usage.collectives
+        return problem.optimum(), transport.usage.collectives - before
+
+    for optimum, calls in MemoryJob(2).run(on_rank):
+        assert_near(gradient(Logistic, optimum, 0.01), 0, 1e-14)
+        assert 0 < calls <= 16
