@@ -68,7 +68,7 @@ def uncertainty(problem: Problem, w: Tensor) -> Uncertainty:
         w = 2 * w - share.uncentred(w)
         sums = summed(w)
     first = without_constants(sums["first_hessian"], sums["moments"][0] / share.rows, centre)
-    basis, scale, null = split_directions(first)
+    basis, scale, null = split_directions(first, share.rows)
     # Where the Hessian has no inverse, as with too few rows inside Huber's threshold, this is NaN.
     factor, failed = torch.linalg.cholesky_ex(basis.T @ sums["hessian"] @ basis)
     inverse = factor * math.nan if failed else torch.cholesky_inverse(factor)

@@ -208,6 +208,18 @@ def test_the_covariance_of_a_far_column_and_of_aliased_ones():
     np.testing.assert_allclose(twice[1:4, 1:4], expected[1:4, 1:4], rtol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_over_many_rows_hides_no_aliased_category(seed):
+    rng, rows = np.random.default_rng(seed), 40_000
+    levels = [np.eye(count)[rng.integers(0, count, rows)] for count in (2, 3, 3, 4)]
+    x, y = np.c_[*levels, np.arange(rows) < 5], rng.random(rows) < 0.3
+    x = (x - x.mean(0)) / x.std(0)
+    result = newton(Logistic([x[:, :-1]], [y], 0), Topology.path(1))
+    assert result.covariance().diagonal().isnan().tolist() == [True] * 12 + [False]
+    y[:5] = False
+    assert newton(Logistic([x], [y], 0), Topology.path(1)).status == "no_optimum"
+
+
 def test_a_covariance_that_would_mislead_is_refused():
     for result, cause in [
         (newton(build(Ridge, l2=0.1)), "penalty"),

@@ -25,7 +25,7 @@ CAVEATS = {
     "penalised": "The penalty shrinks the estimates towards zero, so standard errors would "
     "mislead. For those, set problem.l2=0 and problem.l1=0, or use experiment=statistics.",
     "not converged": "The run has not reached the optimum, so the estimates are provisional and "
-    "have no standard errors. Raise steps or lower tol, or use algorithm=newton.",
+    "have no standard errors. Raise steps or lower tol. algorithm=newton needs the fewest.",
     "separation": "Some terms have no finite estimate, so no term has a standard error.",
     "imputed": "Imputed cells bias the estimates and pass for observed ones, so standard errors "
     "would be too small. For those, set data.missing=drop, or leave the columns out.",

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-# On a unit diagonal, an eigenvalue below this share of the largest is a blurred zero.
-ALIASED = 1e-13
+# On a unit diagonal, an eigenvalue is a blurred zero below this share of the largest, or this much
+# for each row. A category's rows all add the same number, so their roundings do not cancel.
+ALIASED, ALIASED_PER_ROW = 1e-13, 1e-15
 MEMORY, MAX_REMEMBERED = 30, 2**25  # pairs, and numbers in all of them
 # A column has another unit if its entries are this many times the usual ones, and are not few.
 OTHER_UNIT, FEW_ENTRIES = 4, 30
@@ -21,6 +22,7 @@ class InverseHessian:
     factor: Tensor | None = None  # Cholesky's, after that
     basis: Tensor | None = None  # the directions that it covers, if not all
     pairs: list[tuple[Tensor, Tensor, float]] = field(default_factory=list)  # s, y and s·y
+    is_damped: bool = False  # whether rounding spoilt the Hessian, so that its steps fall short
 
     @classmethod
     def of(cls, hessian: Tensor, basis: Tensor | None) -> InverseHessian:
@@ -33,7 +35,7 @@ class InverseHessian:
                 scaled + ridge * torch.ones_like(scale).diag()
             )
             if not failed or ridge > 1e30:
-                return cls(scale, factor, basis)
+                return cls(scale, factor, basis, is_damped=ridge > 1e-10)
             ridge *= 100
 
     def learn(self, step: Tensor, change: Tensor) -> None:
@@ -68,11 +70,11 @@ class InverseHessian:
         return vector if self.basis is None else self.basis @ vector
 
 
-def split_directions(hessian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def split_directions(hessian: Tensor, rows: int) -> tuple[Tensor, Tensor, Tensor]:
     """A basis B with BᵀHB = I; the scale to a unit diagonal; and there, H's null space."""
     scale = _unit_scale(hessian)
     values, vectors = torch.linalg.eigh(hessian * scale * scale[:, None])
-    seen = values > ALIASED * values[-1]
+    seen = values > max(ALIASED * values[-1].item(), ALIASED_PER_ROW * rows)
     return scale[:, None] * vectors[:, seen] / values[seen].sqrt(), scale, vectors[:, ~seen]
 
 

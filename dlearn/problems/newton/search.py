@@ -24,6 +24,7 @@ KEEP = 0.1
 # There is no optimum if so many steps in a row each move the scores by this sum of squares, and
 # yet promise no more than this log-likelihood. Near an optimum, steps shrink with their gain.
 STRIKES, MOVEMENT, GAIN = 3, 1e-2, 1e-6
+STALLS = 3  # steps that gain nothing, after which rounding lets it come no closer
 
 
 class Order(NamedTuple):
@@ -82,7 +83,7 @@ class Search:
         if share.has_hessian:
             hessian, basis = sums["hessian"], None
             if share.may_alias:
-                basis = split_directions(without_constants(hessian, moments, centre))[0]
+                basis = split_directions(without_constants(hessian, moments, centre), share.rows)[0]
             inverse = InverseHessian.of(hessian, basis)
         else:
             scale = share.scale(sums)
@@ -112,6 +113,7 @@ class Search:
             self.is_full_step, self.softness = False, min(10 * self.softness, 1.0)
             return self.order(x + step / 4, None, False, share.has_hessian and not share.quadratic)
 
+        was_cut_short = share.may_run_off and self.inverse.is_damped  # It proves no optimum near.
         if "hessian" in sums:
             self.inverse = InverseHessian.of(sums["hessian"], self.inverse.basis)
         else:
@@ -133,7 +135,8 @@ class Search:
                 trial + ahead * (reach > 1e-5 * reach.max()), "no_optimum", True, True
             )
         self.stalls += before / 2 <= self.decrement <= 1e-20 * self._scale(1e-8)
-        status = "converged" if tol and not is_moving and self._is_there(tol) else None
+        is_at_rest = not is_moving and (self.stalls >= STALLS or not was_cut_short)
+        status = "converged" if tol and is_at_rest and self._is_there(tol) else None
         serves_on = share.quadratic or (share.keeps_hessian and self.decrement <= KEEP * before)
         return self.order(trial + ahead, status, True, share.has_hessian and not serves_on)
 
@@ -156,7 +159,7 @@ class Search:
         """The decrement is free of units, so it sees the small columns that the gradient misses."""
         is_level = self.gradient.norm().item() <= tol * self.first_norm
         is_close = self.decrement <= tol**1.5 * self._scale(tol)
-        return (is_level and is_close) or self.stalls >= 3  # Rounding lets it come no closer.
+        return (is_level and is_close) or self.stalls >= STALLS
 
     def _scale(self, floor: float) -> float:
         return max(abs(self.loss), floor * self.first_scale)
