@@ -33,8 +33,7 @@ from dlearn import LocalDIGing, Topology
 from dlearn.experiment.trainers.batches import Batches
 
 RANKS, ROUND, TARGET = 4, 16, 80.0
-MOST_STEPS = 640  # in `tune`
-DRAWN_SECONDS, MOST_SECONDS = 70, 120  # Seed 0 goes on past the target, for the figure.
+MOST_STEPS, MOST_SECONDS = 640, 90  # in `tune`, and in `race`
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "outputs" / "time_to_accuracy"
 
@@ -134,16 +133,11 @@ def tune(*names: str) -> None:
 
 
 def race(seed: str, *names: str) -> None:
-    reached = set()
-
-    def is_over(name: str, _: int, seconds: float, accuracy: float) -> bool:
-        if accuracy >= TARGET:
-            reached.add(name)
-        is_done = name in reached and (seed != "0" or seconds > DRAWN_SECONDS)
-        return is_done or seconds > MOST_SECONDS
+    def is_over(_: int, seconds: float, accuracy: float) -> bool:
+        return accuracy >= TARGET or seconds > MOST_SECONDS
 
     for name in names or METHODS:
-        points = curve(METHODS[name], int(seed), partial(is_over, name))
+        points = curve(METHODS[name], int(seed), is_over)
         report(f"{name}: {seconds_to_target(points):.1f} s")
         if dist.get_rank() == 0:
             RESULTS.mkdir(parents=True, exist_ok=True)
@@ -165,7 +159,7 @@ def draw() -> None:
         print(f"| {name} | {by_seed} | {statistics.median(times):.0f} |")
         axes.plot(*list(zip(*curves[0], strict=True))[1:], label=name)
     axes.axhline(TARGET, color="grey", linestyle=":")
-    axes.set(xlabel="seconds", ylabel="test accuracy, %", xlim=(0, DRAWN_SECONDS), ylim=(50, 90))
+    axes.set(xlabel="seconds", ylabel="test accuracy, %", xlim=(0, MOST_SECONDS), ylim=(50, 85))
     axes.legend(loc="lower right")
     figure.savefig(ROOT / "docs" / "figures" / "time_to_accuracy.png", dpi=120)
 
