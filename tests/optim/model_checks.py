@@ -156,6 +156,16 @@ def under_nccls_rules(rank):
         assert len(groups) == 1
 
 
+def a_large_model_on_a_gpu_steps_in_place_over_either_backend(rank):
+    expected = Run("AdamW", "cpu")
+    expected.steps(2)
+    for is_nccl in (True, False):
+        with fake_gpu(), fake_nccl(is_nccl), mock.patch.object(in_place, "MIN_WIDTH", 1):
+            run = Run("AdamW", "cuda", range(rank, rank + 1))
+            run.steps(2)
+            assert_near(run.result()[0], expected.result()[rank], 1e-6)
+
+
 def the_command_under_nccls_rules():
     def run(device):
         folder = Path(sys.argv[1], device)
@@ -199,6 +209,7 @@ if __name__ == "__main__":
     a_consolidated_checkpoint_keeps_each_ranks_options(rank)
     a_site_of_two_processes_is_one_agent(rank)
     under_nccls_rules(rank)
+    a_large_model_on_a_gpu_steps_in_place_over_either_backend(rank)
     the_command_under_nccls_rules()
     only_a_fault_of_the_network_is_lost_contact(rank)
     dist.barrier()
