@@ -36,6 +36,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
     """
 
     state: defaultdict[Any, Any]
+    _shows_states = True
     _engine: RoundEngine
     _sending: tuple[Offer, Future[State | None]] | None = None
 

@@ -74,12 +74,13 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
     update_rule: ClassVar[type[Algorithm] | None] = None
     state: Any  # Its keys are the names of parts, beside parameters.
     steps_taken = _StepsTaken()
-    _is_built_in: ClassVar[bool] = False  # In any other class, `state[parameter]` is the class's.
+    # Whether `state[parameter]` shows the local step's state. A subclass may keep its own there.
+    _shows_states: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.update_rule = vars(cls).get("update_rule")
-        cls._is_built_in = cls.__module__.startswith("dlearn.")
+        cls._shows_states = vars(cls).get("_shows_states", cls.update_rule is not None)
 
     def __init__(
         self,
@@ -132,7 +133,7 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
             placement, given, steps, plain=self._inner_optimizers is None
         )
         parts = engine, self._group_reader, self._inner_optimizers
-        self._parameter_states = ParameterStates(*parts, is_shown=self._is_built_in)
+        self._parameter_states = ParameterStates(*parts, is_shown=self._shows_states)
         self._stepper = Stepper(*parts, self._parameter_states)
         self._state_dicts = StateDicts(engine, self._group_reader, name)
         torch.optim.Optimizer.__init__(
