@@ -12,7 +12,8 @@ from torch import Tensor
 from dlearn.tensors import csr_tensor, recycled, upload
 
 # SciPy's private kernel, without the checks that cost more than a small product does:
-# `benchmarks/speed.py kernel` shows what it buys. If it has gone or changed, torch does the work.
+# without it, a step of 64 to 1,000 agents takes 1.4 to 1.1 times as long (`benchmarks/speed.py
+# kernel`). If it has gone or changed, torch does the work.
 try:
     from scipy.sparse._sparsetools import csr_matvecs
 
