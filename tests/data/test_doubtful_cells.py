@@ -57,6 +57,14 @@ def test_marked_cells_are_missing(read, marks, rows):
     assert len(read(content, missing="drop", missing_values=marks).targets) == rows
 
 
+@pytest.mark.parametrize("mark", ["NA", "?"])
+def test_a_mark_that_data_categorical_keeps_is_pointed_out(read, caplog, mark):
+    assert f"x={mark}" in read([1, 2, mark] * 2, categorical="x").feature_names
+    assert f"'data.missing_values={{x:[{mark}]}}'" in caplog.text
+    settings = {"categorical": "x", "missing": "drop", "missing_values": {"x": [mark]}}
+    assert read([1, 2, mark] * 2, **settings).dropped == 2
+
+
 def test_marks_hold_for_new_rows_and_sparse_rows(read, write_file, tmp_path):
     read([1, 2, 6, -999], missing="impute", missing_values=[-999]).preprocessing.save(tmp_path)
     write_file("x\n-999\n7\n", "new.csv")

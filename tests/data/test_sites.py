@@ -150,6 +150,14 @@ def test_numbers_that_single_out_a_row_are_pointed_out(run, caplog, rare, rest, 
     assert caplog.text.count("In 'smoker', fewer than data.min_count=3") == (rows < 3)
 
 
+def test_so_are_a_single_outcome_and_too_few_test_rows(run, caplog):
+    frames = [hospital(seed) for seed in range(3)]
+    frames[2]["crp"] = [0] * 98 + [4.5] * 2
+    run(frames, sites=NAMES, target="crp", test_fraction=0.01)
+    assert caplog.text.count("In 'crp', fewer than data.min_count=3") == 1
+    assert caplog.text.count("only 1 test row(s)") == 3
+
+
 def test_each_site_has_its_own_images(tmp_path):
     def run_with(counts):
         for site, classes in counts.items():

@@ -111,6 +111,17 @@ def test_value_labels_and_missing_codes(load_data, own_units, path, form, caplog
     assert "'age' is read as numbers, since only some have labels: '99=unknown'" in caplog.text
 
 
+@pytest.mark.parametrize("marks", [9, {"Y": [9]}, "Unknown"])
+def test_a_labelled_value_is_marked_by_its_code_or_label(load_data, path, marks, caplog):
+    frame = pd.DataFrame({"x": [0, 1, 1, 0], "y": [0, 1, 9, 1]})
+    labels = {"x": {0: "No", 1: "Yes"}, "y": {0: "Survived", 1: "Died", 9: "Unknown"}}
+    frame.to_stata(path, value_labels=labels, write_index=False)
+    settings = {"missing": "drop", "missing_values": marks, "positive": "Died", "test_fraction": 0}
+    data = load_data(path=path, target="y", agents=1, **settings)
+    assert (data.classes, data.targets.tolist()) == (["Survived", "Died"], [0, 1, 1])
+    assert "the labels of 'y' sort otherwise than their codes" in caplog.text
+
+
 def test_a_label_that_two_values_share(path, caplog):
     labels = {"a": {1: "same", 2: "same"}, "b": {1: "low", 2: "high"}}
     frame = pd.DataFrame({"a": [1, 2], "b": [1, 2]})

@@ -2,9 +2,11 @@
 
 import logging
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
+from dlearn.data.tables.cells import MISSING
 from dlearn.data.tables.encode import Values
 from dlearn.files.output import listing
 
@@ -30,14 +32,20 @@ def point_out_missing_codes(column: Values) -> None:
         counts = column.count_labels()
         is_sign = "+" in counts  # as in a test's result
         codes = {x: n for x, n in counts.items() if _MARK.fullmatch(x) and not is_sign}
+        codes |= {x: n for x, n in counts.items() if x.casefold() in MISSING}  # data.categorical's
     if codes:
-        name = column.name if re.fullmatch(r"\w+", column.name, re.ASCII) else None
-        marks = f"[{','.join(codes)}]"
         log.warning(
             f"Column {column.name!r} has {listing(codes)} in {sum(codes.values()):,} cell(s), used "
             f"as {'a number' if column.labels is None else 'a category'}. If that stands for a "
-            f"missing value, set 'data.missing_values={f'{{{name}:{marks}}}' if name else marks}'"
+            f"missing value, set {marking(column.name, codes)}"
         )
+
+
+def marking(name: str, codes: Iterable[str]) -> str:
+    """The override that marks these as missing: in this column alone, if Hydra takes its name."""
+    marks = ",".join(x if re.fullmatch(r"[\w.?/-]+", x, re.ASCII) else f'"{x}"' for x in codes)
+    value = f"{{{name}:[{marks}]}}" if re.fullmatch(r"\w+", name, re.ASCII) else f"[{marks}]"
+    return f"'data.missing_values={value}'"
 
 
 def _outlying_codes(values: np.ndarray) -> dict[str, int]:

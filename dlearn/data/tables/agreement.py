@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from dlearn.data.tables.advice import marking
 from dlearn.data.tables.encode import Values
 from dlearn.data.tables.guard import Guard
 from dlearn.data.tables.origins import Origins
@@ -69,7 +70,7 @@ def compare(
         if known.any() and not table[:, 0].all():
             findings.append(f"{listing(everyone[table[:, 0] == 0])} has no value at all")
         if len(names) > 1 and column not in levels:
-            findings += _odd_numbers(names, count, *facts.T)
+            findings += _odd_numbers(column, names, count, *facts.T)
         elif len(names) > 1:
             labels = np.array(levels[column], dtype=object)
             findings += _odd_labels(names, labels, facts, column == target)
@@ -88,7 +89,7 @@ def _moments(values: np.ndarray, site: np.ndarray, count: np.ndarray) -> np.ndar
 
 
 def _odd_numbers(
-    names: np.ndarray, count: np.ndarray, mean: np.ndarray, deviation: np.ndarray
+    column: str, names: np.ndarray, count: np.ndarray, mean: np.ndarray, deviation: np.ndarray
 ) -> Iterator[str]:
     varies = deviation > 0
     if 2 * varies.sum() < len(names):  # It describes the site, not the row.
@@ -102,10 +103,11 @@ def _odd_numbers(
         if filled_in or _never_by_chance(np.median(shares), count[site]):
             constants.append(site)
     if constants:
-        values = " or ".join(f"{value:g}" for value in np.unique(mean[constants])[:5])
+        values = [f"{value:g}" for value in np.unique(mean[constants])[:5]]
         yield (
-            f"{listing(names[constants])} has {values} in every row, and others "
-            "vary. If that stands for a missing value, list it in data.missing_values"
+            f"{listing(names[constants])} has {' or '.join(values)} in every row, and others vary. "
+            "If that stands for a missing value, leave out the column or the site, or set "
+            f"{marking(column, values)} and data.missing=impute"
         )
     names, count, mean, deviation = (part[varies] for part in (names, count, mean, deviation))
     odd = _other_scale(mean, deviation)

@@ -150,7 +150,7 @@ def _refuse_to_drop_all(owner: str, rows: np.ndarray, parts: Sequence[Values | B
     cause = f"none has a usable value in {listing(empty)}" if empty else f"in {_by_column(counts)}"
     ending = (
         f"has a bad cell: {cause}. No row would be left: correct them, leave out columns with "
-        "data.exclude, or set data.missing=impute"
+        "data.exclude, leave out the site, or set data.missing=impute"
     )
     raise SiteError(f"every row of {owner} {ending}", public=f"every row of a site {ending}")
 

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from dlearn.data.limits import check_size
+from dlearn.data.tables import numerals
 from dlearn.data.tables.cells import Categories, Cells
-from dlearn.data.tables.table import Options, Table
+from dlearn.data.tables.table import EVERY_COLUMN, Options, Table
 from dlearn.errors import InputError
-from dlearn.files.names import as_label, clean
+from dlearn.files.names import as_label, clean, name_key, natural_order
 from dlearn.files.output import listing
 from dlearn.files.unpack import import_extra, reading
 
@@ -110,12 +111,16 @@ def _to_table(
     """A column is read by its value labels if most of its different values have one."""
     check_size(path, len(codes), codes.shape[1] - 1)
     cells: list[Cells] = []
+    reordered = []
     for name, column in codes.items():
         shown = labelled.get(name, column)
         pairs = pd.DataFrame({"code": column, "label": shown}).dropna().drop_duplicates("code")
         labels = {code: x for code, x in pairs.to_numpy(object) if isinstance(x, str) and x != code}
         if 2 * len(labels) > len(pairs) or (labels and column.dtype.kind not in "iuf"):
-            cells.append(Categories(shown.to_numpy(object)))
+            marked = _is_marked(name, column, options)
+            cells.append(Categories(shown.astype(object).mask(marked).to_numpy()))
+            by_code = [labels[code] for code in sorted(labels.keys() - set(column[marked]))]
+            reordered += [name] if by_code[:1] != natural_order(by_code)[:1] else []
             continue
         if labels:
             log.warning(
@@ -124,5 +129,19 @@ def _to_table(
                 "List those that stand for a missing value in data.missing_values"
             )
         cells.append(Cells(column.to_numpy(None if column.dtype.kind in "iuf" else object)))
+    if reordered:
+        log.warning(
+            f"{path}: the labels of {listing(reordered)} sort otherwise than their codes, and the "
+            "labels decide. Name the event in data.positive, and references in data.reference"
+        )
     names = [clean(str(name)) for name in codes.columns]
     return Table(path, names, cells, np.arange(1, len(codes) + 1), options.decimal)
+
+
+def _is_marked(name: str, codes: pd.Series, options: Options) -> pd.Series:
+    """`data.missing_values` may name the code of a labelled value, as well as its label."""
+    given = (options.missing_values or {}).items()
+    marks = [
+        x for key, own in given if name_key(key) in (EVERY_COLUMN, name_key(name)) for x in own
+    ]
+    return codes.isin([*marks, *(numerals.parse(mark, ".") for mark in marks)])

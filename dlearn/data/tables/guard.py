@@ -52,6 +52,13 @@ class Guard:
                     "data.categorical"
                 )
 
+    def check_test_rows(self, count: int) -> None:
+        if self.crossing and self.refuses and 0 < count < self.min_count:
+            log.warning(
+                f"There are only {count} test row(s) here, fewer than data.min_count="
+                f"{self.min_count}, so their score may point to a person"
+            )
+
     def _singles_out(self, column: Values, origins: Origins) -> bool:
         """As a 0/1 column with a single 1 does, or one that is empty but for a single cell."""
         trains = ~origins.is_test

@@ -68,7 +68,8 @@ def read_files(request: Request, everyone: Peers) -> Samples:
         guard.check_rows(rows.agent.count_labels(), "usable row(s)")
     agents = find_agents(request, files, rows.agent, peers)
     origins = trace_rows(request, files, agents, len(rows.target.data))
-    guard.check_sites(rows.ordinary, origins)
+    numbers = [one for one in (rows.target, rows.offset) if one and one.labels is None]
+    guard.check_sites([*rows.ordinary, *numbers], origins)
 
     target = Target(rows.target, request)
     site_rows, losses, kinds = peers.share(
@@ -129,6 +130,7 @@ def read_files(request: Request, everyone: Peers) -> Samples:
     )
     if has_test_files:
         samples.test = read_test_files(request, files, roles, target, samples, everyone)
+    guard.check_test_rows(len(samples.test.targets) if samples.test else origins.is_test.sum())
     return samples
 
 
