@@ -17,6 +17,7 @@ from dlearn.engine.rules.local_diging import Offer
 from dlearn.errors import InputError, check_count, check_number
 from dlearn.optim.adam_moments import AdamMoments
 from dlearn.optim.docstrings import documented
+from dlearn.optim.edit_watch import EditWatch
 from dlearn.optim.gradients import Gradients
 from dlearn.optim.layout import Layout
 from dlearn.optim.optimizer import DecentralizedOptimizer
@@ -56,7 +57,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
         if not isinstance(tracking, bool):
             raise InputError(f"tracking must be true or false, got {tracking!r}")
         self.outer_momentum = check_number("outer_momentum", outer_momentum, below=1)
-        self.tracking = tracking
+        self.tracking, self._watch = tracking, EditWatch()
         self._schedule = read_counts(local_steps, topology.n), check_count("overlap", overlap, 0)
         super().__init__(params, topology, lr, **options)
         if self._inner_optimizers and issubclass(options["optimizer_class"], torch.optim.Adam):
@@ -87,8 +88,8 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
 
         Args:
             last: also wait for the result, and leave the parameters at the answer, without the
-                momentum's lead. Call it before you use or store the model. An agent that has not
-                stepped in this round starts from the last round's answer, even after an edit.
+                momentum's lead. Call it before you use, store or edit the model. Training may go
+                on afterwards.
 
         >>> from dlearn import LocalDIGing, Topology
         >>> x = [torch.tensor(start, requires_grad=True) for start in (0.0, 4.0)]
@@ -116,13 +117,16 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
                 self._end_round(layout)
             if last:
                 self._drop_lead(layout)
+                # The momentum starts again from the parameters, whatever is done to them now.
+                self.state["algorithm"].pop("answer", None)
+                self._watch.allow_edits()
 
     def consolidate_state_dict(self, to: int = 0) -> bool:
         self.prepared_engine()
         layout = self._current_layout()
         if layout.active:
             with torch.no_grad():
-                self._engine.filled_state(layout.parameters())
+                self._engine.filled_state(self._watch.read(layout))
         return super().consolidate_state_dict(to)
 
     def join_hook(self, **options: Any) -> JoinHook:
@@ -134,7 +138,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"outer_momentum": self.outer_momentum, "tracking": self.tracking}
-        return {**super().__getstate__(), **own}
+        return {**super().__getstate__(), **own, "_watch": EditWatch()}
 
     def _make_engine(self, topology: Topology, channel: Channel) -> RoundEngine:
         engine = RoundEngine(self, topology, channel)
@@ -147,7 +151,7 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
         engine = self._engine
         self._stepper.prepare(self.param_groups, layout)
         self._stepper.audit.watch_for_clipping(engine, g.rows, g.norms)
-        layout.scatter(engine.step_locally(layout.parameters(), g.rows))
+        self._watch.write(layout, engine.step_locally(self._watch.read(layout), g.rows))
         if self._sending is None or self._sending[1].done():  # Or else that thread shows it.
             self._ranks.show_life()
         if engine.round_is_over:
@@ -158,13 +162,17 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
     def _end_round(self, layout: Layout) -> None:
         engine = self._engine
         self._catch_up(layout)
+        if self.outer_momentum:
+            self._watch.warn_if_edited()
         # An audit talks to the others, and changes what the next local step reads.
         if engine.overlap and self._ranks.can_step_aside() and not audit.is_due(engine):
-            self._send(engine.offer(self._audited(layout.parameters())))
+            self._send(engine.offer(self._audited(self._watch.read(layout))))
             return
         with self._counting_exchanges():
             self._ranks.step(
-                lambda: layout.scatter(engine.exchange(self._audited(layout.parameters())))
+                lambda: self._watch.write(
+                    layout, engine.exchange(self._audited(self._watch.read(layout)))
+                )
             )
 
     def _audited(self, x: Tensor) -> Tensor:
@@ -213,11 +221,11 @@ class LocalDIGing(rules.LocalDIGing, DecentralizedOptimizer):
 
     def _catch_up(self, layout: Layout) -> None:
         self._finish_sending()
-        layout.scatter(self._engine.catch_up(layout.parameters()))
+        self._watch.write(layout, self._engine.catch_up(self._watch.read(layout)))
 
     def _drop_lead(self, layout: Layout) -> None:
         self._catch_up(layout)
-        layout.scatter(self._engine.answer(layout.parameters()))
+        self._watch.write(layout, self._engine.answer(self._watch.read(layout)))
 
     def _current_layout(self) -> Layout:
         if self._sending and not (self.state["progress"] and self._stepper.has_current_layout()):

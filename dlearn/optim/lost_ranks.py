@@ -96,7 +96,9 @@ class AllRanks:
 
     def can_step_aside(self) -> bool:
         """Whether the next step only has messages to carry, as far as this rank knows."""
-        return self._engine.placement.transport.size > 1 and not self._must_compare
+        transport = self._engine.placement.transport
+        # NCCL needs all ranks' calls in one order, which a second thread would upset.
+        return transport.size > 1 and transport.device.type == "cpu" and not self._must_compare
 
     def step_aside(self, talk: Callable[[], None]) -> bool:
         """A step's messages, on a thread that must leave the algorithm's state alone.

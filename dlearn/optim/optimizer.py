@@ -246,7 +246,8 @@ class DecentralizedOptimizer(Algorithm, torch.optim.Optimizer, Joinable):
         """A new module with the average of all agents' models. Every rank must call it.
 
         Training never mixes buffers. Here real ones are averaged and integer ones take their
-        largest value. What is frozen and the same everywhere is not sent.
+        largest value. What is frozen and the same everywhere is not sent. With `LocalDIGing`,
+        call `exchange(last=True)` first.
 
         Args:
             models: the module, list or `AgentStack` that this process holds. A wrapper of

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -155,6 +156,25 @@ def test_the_last_exchange_adds_no_lead():
     assert_near(
         agents.answer(), local_diging(lambda k: P, gradient, START, D, counts, overlap=1)[1]
     )
+
+
+@pytest.mark.parametrize("overlap", [0, 2])
+@pytest.mark.parametrize("steps", [6, 8])
+def test_an_edit_is_kept_after_the_last_exchange_and_warned_of_without(steps, overlap):
+    def edited(agents):
+        for own in agents.own:
+            own.detach().fill_(5)
+        agents.train(18, sign=0)
+        return agents.answer()
+
+    settled, leading = (Agents(PATH, tracking=False, overlap=overlap) for _ in range(2))
+    for agents in (settled, leading):
+        agents.train(steps)
+    settled.answer()
+    with warnings.catch_warnings(action="error"):
+        assert_near(edited(settled), 5)
+    with pytest.warns(UserWarning, match="repeats that change"):
+        edited(leading)
 
 
 def test_a_finished_agent_ignores_its_gradient():

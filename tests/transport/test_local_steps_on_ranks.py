@@ -151,6 +151,9 @@ def test_a_site_that_comes_back_takes_over_the_clock(options, loads):
             seen.extend([agents.optimizer.exchanges, agents.optimizer.steps_taken])
         agents.train_until(40)
         c = corrections(agents)
+        agents.train_until(90)
+        if "lr" in options:  # At a constant step Adam never rests.
+            agents.optimizer.step_sizes = options["lr"] / 10
         agents.train_until(130)
         return agents.answer(), c, agents.optimizer.steps_taken, agents.optimizer.lost_agents
 
