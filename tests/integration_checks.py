@@ -91,7 +91,7 @@ def trainer_of(folder, make, data, settings=(), **options):
     return LocalTrainer(model, args, make(model), train_dataset=data, **options)
 
 
-def fitted(folder, make, data, devices=1, checkpoint=None):
+def fitted(folder, make, data, devices=1, checkpoint=None, **options):
     saver = ModelCheckpoint(folder, "{step}", every_n_train_steps=6, save_top_k=-1)
     trainer = lightning.Trainer(
         strategy=LocalStrategy(),
@@ -102,6 +102,7 @@ def fitted(folder, make, data, devices=1, checkpoint=None):
         logger=False,
         enable_progress_bar=False,
         enable_model_summary=False,
+        **options,
     )
     model = Net(make)
     trainer.fit(model, DataLoader(data), ckpt_path=checkpoint)
@@ -127,6 +128,8 @@ def at_sites(folder):
         for checkpoint in (None, folder / name / "step=6.ckpt"):
             model = fitted(folder / name, make, data, checkpoint=checkpoint)
             assert_as_in_a_plain_loop(model, local_steps)
+        with pytest.raises(ValueError, match="stop alone"):
+            fitted(folder / name, make, data, max_time={"hours": 1})
     with mock.patch.dict(os.environ, plain, clear=True):  # Lightning has left its own there.
         a_site_that_comes_back_ends_with_the_others(folder / f"return{RANK}")
     assert not dist.is_initialized()
@@ -211,13 +214,14 @@ def plans_that_would_hang_are_refused(folder, data):
     for reason, make, settings, options in [
         ("same max_steps", every_step, {"max_steps": -1}, {}),
         ("between checkpoints", every_step, {"save_strategy": "epoch"}, {}),
-        ("metrics of its own", every_step, {}, {"callbacks": [EarlyStoppingCallback()]}),
+        ("metrics of its own", every_step, {}, {"callbacks": [EarlyStoppingCallback]}),
         ("one number", uneven, {}, {}),
     ]:
         with pytest.raises(ValueError, match=reason):
             trainer_of(folder, make, data, settings, **options).train()
-    with pytest.warns(UserWarning, match="ignores args.max_grad_norm"):
-        trainer_of(folder, every_step, data, {"max_grad_norm": 0.3})
+    for name in ("max_grad_norm", "learning_rate", "weight_decay"):
+        with pytest.warns(UserWarning, match=f"ignores args.{name}"):
+            trainer_of(folder, every_step, data, {name: 0.3})
     for reason, make in [
         ("limit_train_batches", every_step),
         ("need all of its ranks", lasting),

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import EarlyStopping, Timer
 from lightning.pytorch.strategies import DDPStrategy
 from torch.optim import Optimizer
 
@@ -110,6 +111,8 @@ class LocalStrategy(DDPStrategy):
                     "gradient_clip_val clips each agent's own gradient, which biases the model: "
                     "give max_grad_norm to the optimizer instead"
                 )
+            if plan.transport.between_sites and any(map(_stops_by_itself, trainer.callbacks)):  # type: ignore[attr-defined]
+                raise InputError("with EarlyStopping or max_time one site would stop alone")
             if self.world_size > 1 and plan.transport.between_sites:
                 raise InputError("only rank 0 would save: start each site alone, with devices=1")
             if self.world_size > 1 and plan.optimizer.on_lost_rank == "continue":
@@ -117,3 +120,8 @@ class LocalStrategy(DDPStrategy):
                     "Lightning's own calls need all of its ranks, unlike "
                     'on_lost_rank="continue": make each process a site, with Sites'
                 )
+
+
+def _stops_by_itself(callback: object) -> bool:
+    is_timed = isinstance(callback, Timer) and callback.time_remaining() is not None
+    return is_timed or isinstance(callback, EarlyStopping)

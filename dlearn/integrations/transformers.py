@@ -16,6 +16,11 @@ from dlearn.optim.optimizer import DecentralizedOptimizer
 
 __all__ = ["LocalTrainer"]
 
+BY_METRIC = (
+    "each rank has metrics of its own, so with {} they would not all stop, save or load at the "
+    "same step: leave it out"
+)
+
 
 class LocalTrainer(Trainer):
     """A Trainer whose data, gradients, predictions and metrics stay in their process.
@@ -49,7 +54,7 @@ class LocalTrainer(Trainer):
         if not isinstance(optimizer, DecentralizedOptimizer):
             raise TypeError(f"LocalTrainer needs an optimizer of dlearn, got {optimizer!r}")
         self.decentralized, self._plan = optimizer, Plan(optimizer, args.world_size)
-        _check(args, self._plan, options.get("callbacks") or [])
+        _check(args, self._plan)
         local = _local_arguments(args, self._plan)
         super().__init__(model=model, args=local, optimizers=(optimizer, scheduler), **options)
         self.add_callback(_FollowPlan(self._plan))
@@ -61,6 +66,15 @@ class LocalTrainer(Trainer):
         accelerator.rng_types = []  # Loaders would share their generators.
         accelerator.dataloader_config.dispatch_batches = False  # Rank 0 would read for all.
         self.gather_function = accelerator.gather_for_metrics
+
+    def train(self, *args: Any, **options: Any) -> Any:
+        """As the Trainer's. Every rank must call it."""
+        stops = any(
+            isinstance(one, EarlyStoppingCallback) for one in self.callback_handler.callbacks
+        )
+        if stops and self._plan.transport.size > 1:
+            raise InputError(BY_METRIC.format("EarlyStoppingCallback"))
+        return super().train(*args, **options)
 
     def save_model(self, *args: Any, **options: Any) -> None:
         """Each checkpoint starts here, on every rank."""
@@ -113,26 +127,26 @@ class _FollowPlan(TrainerCallback):
         _renumber(args, self._plan)
 
 
-def _check(args: TrainingArguments, plan: Plan, callbacks: list[Any]) -> None:
+def _check(args: TrainingArguments, plan: Plan) -> None:
     if args.deepspeed or args.fsdp or args.parallelism_config:
         raise InputError("LocalTrainer keeps a whole model in each process: drop DeepSpeed or FSDP")
-    by_metric = {
-        "load_best_model_at_end": args.load_best_model_at_end and plan.is_cluster,
-        'save_strategy="best"': args.save_strategy == "best" and plan.is_cluster,
-        "EarlyStoppingCallback": any(isinstance(one, EarlyStoppingCallback) for one in callbacks),
+    if plan.is_cluster and args.load_best_model_at_end:
+        raise InputError(BY_METRIC.format("load_best_model_at_end"))
+    if plan.is_cluster and args.save_strategy == "best":
+        raise InputError(BY_METRIC.format('save_strategy="best"'))
+    optimizer = plan.optimizer
+    in_force = {
+        "learning_rate": optimizer.defaults["lr"],
+        "weight_decay": optimizer.defaults.get("weight_decay"),
+        "max_grad_norm": optimizer.prepared_engine().max_grad_norm,
     }
-    for name, is_used in by_metric.items():
-        if is_used and plan.transport.size > 1:
-            raise InputError(
-                f"each rank has metrics of its own, so with {name} they would not all stop, save "
-                "or load at the same step: leave it out"
+    for name, value in in_force.items():
+        if getattr(args, name) not in (0, value, getattr(TrainingArguments, name)):
+            warnings.warn(
+                f"dlearn: LocalTrainer ignores args.{name}, and the optimizer has {value}. Give it "
+                "to the optimizer.",
+                stacklevel=3,
             )
-    if args.max_grad_norm not in (0, TrainingArguments.max_grad_norm):
-        warnings.warn(
-            "dlearn: LocalTrainer ignores args.max_grad_norm, since clipping an agent's own "
-            "gradient biases the model. Give max_grad_norm to the optimizer.",
-            stacklevel=3,
-        )
 
 
 def _local_arguments(args: TrainingArguments, plan: Plan) -> TrainingArguments:

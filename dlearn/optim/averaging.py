@@ -1,5 +1,6 @@
 """One module from the models of all the agents of a job."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from dlearn.optim.shards import is_shard
 from dlearn.stack import find_stack
 from dlearn.tensors import inner_tensors
 from dlearn.transport.placement import Placement
+
+FEW = 64  # entries, which a site's checksum might give away
 
 
 class Variety(NamedTuple):
@@ -37,36 +40,35 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
                 "and average that"
             )
     own = [named_tensors(module) for module in modules]
-    placement.transport.agree({"the number of the model's tensors": len(own[0])})
+    stored, learned = modules[0].state_dict().keys(), learned_buffers(modules[0])
+    # Between sites a cache stays at home, since it may hold that site's rows.
+    names = [name for name in own[0] if name in stored or not placement.transport.between_sites]
     columns = {
-        name: first.unbind() if stack else [tensors[name] for tensors in own]
-        for name, first in own[0].items()
+        name: own[0][name].unbind() if stack else [tensors[name] for tensors in own]
+        for name in _in_one_order(names, placement)
     }
     varieties = _varieties(list(columns.values()), placement)
-    stored, learned = modules[0].state_dict().keys(), learned_buffers(modules[0])
 
-    means = {}
+    means = {name: rows[0] for name, rows in own[0].items()} if stack else {}
     for (name, column), variety in zip(columns.items(), varieties, strict=True):
         # One that is not stored is a cache, such as a table of positions, which grows as needed.
         if variety.has_one_value or not (variety.has_one_form or name in stored):
-            if stack:
-                means[name] = column[0]
-        elif not variety.has_one_form:
+            continue
+        if not variety.has_one_form:
             raise InputError(
                 f"{name} differs in shape or dtype between the agents, so it has no average. If it "
                 "is a cache, register it with persistent=False."
             )
-        elif inner_tensors(column[0]):
+        if inner_tensors(column[0]):
             raise InputError(
                 f"{name} is quantised or packed, and differs between the agents, so it has no "
                 "average. Load the same weights on all."
             )
-        else:
-            rows = (own[0][name] if stack else torch.stack(column)).detach()
-            means[name] = placement.average(rows)
-            if name in learned:
-                spread, size = placement.norms((rows - means[name]).float(), rows.float())
-                warn_if_apart(name, spread / size if size else 0.0)
+        rows = (own[0][name] if stack else torch.stack(column)).detach()
+        means[name] = placement.average(rows)
+        if name in learned:
+            spread, size = placement.norms((rows - means[name]).float(), rows.float())
+            warn_if_apart(name, spread / size if size else 0.0)
     return filled_copy(modules[0], means)
 
 
@@ -79,17 +81,26 @@ def _modules(models: Any, held: int) -> list[nn.Module]:
 
 def _without_ddp(model: nn.Module) -> nn.Module:
     """Also where `torch.compile` wraps that wrapper."""
-    children = list(model.children())
-    for wrapper in [model, *children] if len(children) == 1 else [model]:
-        if isinstance(wrapper, DistributedDataParallel):
-            return wrapper.module
-    return model
+    children = dict(model.named_children())
+    inner = children["_orig_mod"] if list(children) == ["_orig_mod"] else model
+    return inner.module if isinstance(inner, DistributedDataParallel) else model
+
+
+def _in_one_order(names: list[str], placement: Placement) -> list[str]:
+    """Tensors are paired by name if all ranks have the same names, and else by position."""
+    marks = placement.transport.share(
+        lambda: zlib.crc32(repr(sorted(names)).encode()),
+        {"the number of the model's tensors": len(names)},
+    )
+    return sorted(names) if len(set(marks)) == 1 else names
 
 
 def _varieties(columns: Sequence[Sequence[Tensor]], placement: Placement) -> list[Variety]:
     def marks(tensor: Tensor) -> tuple[str, int]:
         form = f"{list(tensor.shape)} {tensor.dtype}"
-        return form, -1 if tensor.requires_grad else checksum([tensor], None)
+        is_plain = tensor.layout is torch.strided and not inner_tensors(tensor)
+        is_telling = placement.transport.between_sites and is_plain and tensor.numel() <= FEW
+        return form, -1 if tensor.requires_grad or is_telling else checksum([tensor], None)
 
     by_rank = placement.transport.gather([sorted(set(map(marks, column))) for column in columns])
     varieties = []

@@ -68,6 +68,8 @@ class InnerOptimizers:
         self._groups: list[tuple[Group, list[list[nn.Parameter]]]] = []  # as they were added
         self._stand_ins: list[list[nn.Parameter]] = []  # by slot, then by agent
         self._trained: list[Trained] = []
+        # Each group as it was last handed over, to tell a user's change from an optimizer's note.
+        # It is stored as "given".
         self._passed_on: list[Group] = []
         self._noted: list[set[str]] = []  # the keys of each group that the optimizers have written
         self._matrices: tuple[Tensor, Tensor] | None = None  # x and g, for `step`

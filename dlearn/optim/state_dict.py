@@ -1,6 +1,7 @@
 """An optimizer's `state_dict`: what it adds to torch's, for one rank or consolidated for all."""
 
 import logging
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -169,6 +170,13 @@ def _with_own_options(groups: list[Group], options: list[list[Group]], held: ran
     """The groups of a process that holds these agents. It follows the one with the largest lr."""
     if not options:
         return groups
+    if any("initial_lr" in own for changes in options for own in changes):
+        warnings.warn(
+            "dlearn: this rank's scheduler began from another lr than that of the rank that saved. "
+            "If you load that rank's scheduler too, its steps will replace these. Save a scheduler "
+            "on each rank, or give all steps to the optimizer, as lr=[...].",
+            stacklevel=2,
+        )
     merged = []
     for group, *changes in zip(groups, *options, strict=True):
         lrs = [float(own.get("lr", group["lr"])) for own in changes]

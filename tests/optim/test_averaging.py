@@ -2,6 +2,7 @@
 
 import warnings
 
+import networkx as nx
 import pytest
 import torch
 from support import assert_near, copies
@@ -99,3 +100,28 @@ def test_learned_buffers_that_differ_are_named():
     for average in (lambda: optimizer.average_model(models), stack.average):
         with pytest.warns(UserWarning, match="codebook differ by 71%"):
             average()
+
+
+def test_between_sites_buffers_are_paired_by_name_and_a_cache_stays_at_home():
+    def program(site):
+        model = nn.PReLU()
+        for name, value in [("low", 0.0), ("high", 10.0)][:: 1 - 2 * site.rank]:
+            model.register_buffer(name, torch.tensor(value))
+        model.register_buffer("batch", torch.tensor(71.0 * site.rank), persistent=False)
+        average = ATCDIGing(model, RING, 0.1, process_group=site).average_model(model)
+        return average.low.item(), average.high.item(), average.batch.item()
+
+    assert MemoryJob(nx.path_graph(2)).run(program) == [(0, 10, 0), (0, 10, 71)]
+
+
+def test_a_scheduler_that_began_from_its_own_step_is_pointed_out():
+    def program(rank):
+        optimizer = ATCDIGing(nn.PReLU(), RING, 0.1, process_group=rank)
+        optimizer.param_groups[0]["lr"] /= 1 + rank.rank
+        torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1)
+        optimizer.consolidate_state_dict()
+        return optimizer.state_dict()
+
+    saved = MemoryJob(2).run(program)[0]
+    with pytest.warns(UserWarning, match="scheduler began from another lr"):
+        ATCDIGing(copies(nn.PReLU(), 2), RING, 0.1).load_state_dict(saved)
