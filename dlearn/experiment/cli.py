@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -34,6 +35,8 @@ def main() -> None:
         job()
     except (HydraException, OmegaConfBaseException, OSError) as error:
         message = str(error).split("\nTo append")[0].split("\nConfig search path")[0]
+        if key := re.search(r"override '(data\.reference\.[^']+)'", message):
+            message += f" Write it with a plus, as in +{key[1]}=LEVEL."
         print(f"Error: {message.strip()}\nSee --help for the settings.", file=sys.stderr)
         codes.append(1)
     sys.exit(max(codes))

@@ -31,7 +31,7 @@ def advice(
 
     Every rank must call it. `name_terms` says which terms a direction moves.
     """
-    if (direction := runaway(run, status, tol)) is not None:
+    if (tol > 0 or name_terms) and (direction := runaway(run, status)) is not None:
         terms = (name_terms or partial(_numbered_terms, run.objective))(direction)
         return _no_optimum(run.objective, terms)
     if status == "converged":
@@ -56,10 +56,11 @@ def advice(
     return " ".join(filter(None, [*sentences, faster_method(run), slow_graph(run.engine.topology)]))
 
 
-def runaway(run: ConvexRun | Newton, status: str, tol: float) -> Tensor | None:
+def runaway(run: ConvexRun | Newton, status: str) -> Tensor | None:
     """The direction in which the loss falls for ever, for a run that has ended."""
-    may_run_off = status == "no_optimum" or (status == "max_steps" and tol > 0)
-    return run.runaway if may_run_off else None
+    if status == "no_optimum":
+        return run.runaway
+    return run.objective.runaway() if status == "max_steps" else None
 
 
 def _no_optimum(problem: Objective, terms: list[str]) -> str:

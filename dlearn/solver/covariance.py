@@ -65,7 +65,7 @@ def uncertainty(problem: Problem, w: Tensor) -> Uncertainty:
     sums = summed(w)
     if share.intercept and (far := far_centre(sums["moments"][0] / share.rows, FAR)).any():
         share, centre = share.centred(far), far
-        w = 2 * w - share.uncentred(w)
+        w = share.from_uncentred(w)
         sums = summed(w)
     first = without_constants(sums["first_hessian"], sums["moments"][0] / share.rows, centre)
     basis, scale, null = split_directions(first, share.rows)

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import torch
 from forks import forked_ranks
 from sklearn.metrics import roc_auc_score
 from support import ROOT, assert_near, finish_all, summary
 
 from dlearn.experiment import predict
+from dlearn.experiment.results.auc import Curve
+from dlearn.transport import Alone
 
 SITES = ["basel", "bern", "chur", "sion"]
 STATISTICS = ["experiment=statistics", "data.path=sites", "data.include=[age,sex,arm]"]
@@ -88,6 +91,7 @@ def test_the_table_is_statsmodels(command, pooled, target, model, settings):
     assert table.note.isna().all()
     assert f"{fit.params['age']:.4g}" in run.out.split("\nage ")[1].splitlines()[0]
     assert summary(run.folder)["coefficient_notes"] == []
+    assert "'sex=F', 'arm=none', 'site=basel'" in summary(run.folder)["coefficient_legend"]
 
 
 def test_each_class_is_set_against_the_first(command, pooled):
@@ -149,6 +153,26 @@ def test_separation(command, pooled, settings):
     assert table.estimate["age"] == pytest.approx(rest.params["age"], rel=1e-3)
 
 
+def test_separation_in_a_reference_level_is_named_even_without_tol(command, pooled):
+    terms = ["data.include=[age,marker]", "data.categorical=[marker]", "+data.reference.marker=1"]
+    run = command(*STATISTICS, "data.target=ill", *terms, "tol=0", "steps=30")
+    assert "coefficients of 'marker=1 (the reference)', 'intercept', 'marker=0' run" in run.err
+    assert list(table_of(run).estimate.dropna().index) == ["age"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_auc_of_skewed_scores_shows_no_single_row(seed):
+    rng = np.random.default_rng(seed)
+    x = np.exp(2.5 * rng.normal(size=150))
+    truth = (np.log(x) + rng.logistic(size=150) > 0) * 1
+    outputs, expected = torch.tensor(30 * x / x.max())[:, None], roc_auc_score(truth, x)
+    for group, tolerance in [(1, 1e-3), (3, 5e-3)]:
+        curve, sent, transport = Curve(outputs, torch.tensor(truth), 2, group), [], Alone()
+        transport.sum = lambda counts, sent=sent: sent.append(counts) or counts
+        assert curve.area(curve.moments(), transport) == pytest.approx(expected, abs=tolerance)
+        assert min(counts[counts > 0].min() for counts in sent) == group
+
+
 def test_overdispersed_counts_are_pointed_out(command, pooled):
     assert "rows vary more" in command(*STATISTICS, "data.target=visits", "problem=poisson").out
 
@@ -161,6 +185,7 @@ def test_the_scores_and_the_table_of_sites(command, pooled):
     right, found = (chances > 0.5) == kept.ill, summary(run.folder)
     assert found["train_auc"] == pytest.approx(roc_auc_score(kept.ill, chances), abs=1e-3)
     assert found["train_majority_accuracy"] == kept.ill.value_counts(normalize=True).max()
+    assert "Dropped 60 of 600" in found["data_notices"][0]
     sites = table_of(run, "sites.csv")
     assert_near(sites.train_accuracy, right.groupby(kept.site).mean())
     assert sites.rows_used.to_dict() == kept.site.value_counts().to_dict()
@@ -182,7 +207,7 @@ def test_each_sites_test_score_is_that_of_its_predictions(command, pooled, setti
     right = (predicted.prediction == pooled.ill).groupby(pooled.site).mean()
     assert_near(table_of(run, "sites.csv").test_accuracy, right)
     expected = roc_auc_score(pooled.ill, predicted.probability_1)
-    assert summary(run.folder)["test_auc"] == pytest.approx(expected, abs=3e-3)  # 30 bins
+    assert summary(run.folder)["test_auc"] == pytest.approx(expected, abs=1e-3)
 
 
 def test_poisson_predicts_counts_with_their_offsets(command, pooled):
@@ -216,6 +241,7 @@ def test_it_resumes_and_goes_on_without_a_site(command, pooled, tmp_path):
         ("problem=mlp", "Newton is for linear problems"),
         ("dtype=float32", "float64"),
         ("lr=0.1", "leave lr"),
+        ("data.reference.sex=M", "+data.reference.sex=LEVEL"),
         ("problem.l1=0.1", "algorithm=fast_atc_diging"),
         ("problem=ridge data.offset=log_years", "data.offset is for problem=poisson"),
     ],
@@ -234,7 +260,9 @@ def test_four_ranks_with_a_file_each_make_few_exchanges(command, pooled, tmp_pat
     found, table = summary(tmp_path / "four"), pd.read_csv("four/coefficients.csv", index_col=0)
     pd.testing.assert_frame_equal(table, table_of(alone), rtol=1e-9)
     assert (found["agents"], len(pd.read_csv("four/sites.csv"))) == (4, 4)
-    assert found["train_auc"] == pytest.approx(summary(alone.folder)["train_auc"])
+    assert found["train_auc"] == pytest.approx(
+        summary(alone.folder)["train_auc"], abs=2e-3
+    )  # groups
     for traffic, in_sums in zip(found["traffic_by_rank"], found["bytes_sent_by_rank"], strict=True):
         assert traffic["collectives"] + found["steps"] <= 40
         assert traffic["bytes_sent"] > in_sums > 0

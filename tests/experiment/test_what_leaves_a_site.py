@@ -152,7 +152,7 @@ def test_nothing_that_leaves_grows_with_the_rows(root, name):
             if one.kind != "note"
         }
 
-    before = shapes()  # The AUC's bins do grow, but only from 200 rows in all.
+    before = shapes()
     for seed, site in enumerate(NAMES):
         (root / site / "run").rename(root / site / "before")
         for file in ("rows.csv", "test.csv"):

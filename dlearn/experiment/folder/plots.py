@@ -1,6 +1,7 @@
 """The pictures of a run. Text is never read as a formula, since users name their own agents."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -86,11 +87,11 @@ def comparison_figure(histories: dict[str, list[Metrics]]) -> Figure:
     return figure
 
 
-def forest_figure(table: pd.DataFrame, ratio: str | None) -> Figure:
+def forest_figure(table: pd.DataFrame, ratio: str | None, legend: str) -> Figure:
     """Rows of the table of coefficients, with their intervals; of a long one, the largest."""
     sizes = table["statistic"].fillna(table["estimate"]).abs().fillna(0)
     shown = table.loc[sizes.nlargest(MAX_DRAWN_TERMS).index.sort_values()]
-    figure = Figure(figsize=(7, 1.4 + 0.25 * len(shown)), layout="constrained")
+    figure = Figure(figsize=(7, 1.8 + 0.25 * len(shown)), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(shown))
     values = shown[["estimate", "conf_low", "conf_high"]].to_numpy().T
     label, neutral = "estimate", 0
@@ -110,6 +111,7 @@ def forest_figure(table: pd.DataFrame, ratio: str | None) -> Figure:
     axes.set_ylim(max(len(shown), 1) - 0.5, -0.5)
     axes.set_xlabel(label + (", with its 95% interval" if shown["conf_low"].notna().any() else ""))
     axes.grid(True, axis="x", alpha=0.3)
+    figure.suptitle(textwrap.fill(legend, 90, max_lines=3), size=9, parse_math=False)
     if len(shown) < len(table):
         axes.set_title(f"The largest {len(shown)} of {len(table):,} terms")
     return figure

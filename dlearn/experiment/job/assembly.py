@@ -1,5 +1,8 @@
 """From settings to data, graph and trainer. Whatever is wrong with the input shows here."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,6 +38,7 @@ class Setup:
     trainer: Trainer
     training_rows: int  # of all ranks
     test_rows: int
+    notices: list[str]  # what this rank said of the data
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -64,16 +68,17 @@ def set_up(
         name = "poisson"
     with transport.together():
         plan = TopologyPlan(config["topology"], graph)
-    data = load(
-        config["data"],
-        config["partition"],
-        agents=config["agents"],
-        task=TASKS.get(name),
-        seed=config["seed"],
-        transport=transport,
-        nodes=plan.nodes,
-        guarded=config["guarded"],
-    )
+    with _kept_notices() as notices:
+        data = load(
+            config["data"],
+            config["partition"],
+            agents=config["agents"],
+            task=TASKS.get(name),
+            seed=config["seed"],
+            transport=transport,
+            nodes=plan.nodes,
+            guarded=config["guarded"],
+        )
     built: list[Topology] = []
 
     def build_and_count() -> list[int]:
@@ -82,7 +87,7 @@ def set_up(
 
     training_rows, test_rows = map(sum, zip(*transport.share(build_and_count), strict=True))
     trainer = _trainer(config, data, built[0], transport, device)
-    return Setup(config, transport, data, built[0], trainer, training_rows, test_rows)
+    return Setup(config, transport, data, built[0], trainer, training_rows, test_rows, notices)
 
 
 def _trainer(
@@ -107,3 +112,19 @@ def _suited(settings: Config, data: Dataset) -> Config:
         choice = {"name": "logistic" if len(data.classes) <= 2 else "softmax"}
     given = {key: value for key, value in settings.items() if value is not None}
     return {**choice, **given, "name": choice["name"]}
+
+
+@contextmanager
+def _kept_notices() -> Iterator[list[str]]:
+    notices: list[str] = []
+
+    class Keeper(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            notices.append(record.getMessage())
+
+    logger, keeper = logging.getLogger("dlearn.data"), Keeper(logging.WARNING)
+    logger.addHandler(keeper)
+    try:
+        yield notices
+    finally:
+        logger.removeHandler(keeper)

@@ -30,10 +30,11 @@ def conclude(setup: Setup, loop: Loop, status: str) -> Ending:
     if status != "diverged":
         model, table = trainer.export(), trainer.coefficients(status)
         on_test_rows = setup.test_rows > 0
-        scores = score(trainer.outputs(on_test_rows), setup.data, setup.transport, on_test_rows)
+        outputs, min_count = trainer.outputs(on_test_rows), setup.config["data"].get("min_count", 3)
+        scores = score(outputs, setup.data, setup.transport, on_test_rows, int(min_count))
     verdict = None if status == "interrupted" else trainer.verdict(status)
     if table:
-        findings["coefficient_notes"] = table.notes
+        findings.update(coefficient_legend=table.legend, coefficient_notes=table.notes)
     summary = report.summarise(setup, loop, status, scores.overall, findings)
     return Ending(summary, verdict, model, table, scores)
 
@@ -47,7 +48,7 @@ def write(ending: Ending, setup: Setup, loop: Loop, folder: Path) -> None:
         storage.write_table(folder / location.SITES, pd.DataFrame(ending.scores.sites))
     if table := ending.coefficients:
         storage.write_table(folder / location.COEFFICIENTS, table.table)
-        figure = plots.forest_figure(table.table[~table.is_intercept], table.ratio)
+        figure = plots.forest_figure(table.table[~table.is_intercept], table.ratio, table.legend)
         storage.write_bytes(folder / location.FOREST, plots.png(figure))
     storage.write_json(folder / location.SUMMARY, ending.summary)
     title = f"{setup.trainer.method} on {setup.config['data']['name']}, {setup.topology.name}"

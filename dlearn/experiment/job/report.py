@@ -65,6 +65,7 @@ def summarise(
         "agent_changes": loop.agent_changes,
         "feature_names": data.feature_names,
         "class_names": data.classes,
+        "data_notices": setup.notices,
     }
     if setup.transport.size > 1:
         own = [trainer.traffic.wire_bytes, asdict(setup.transport.usage)]
@@ -88,6 +89,8 @@ def closing(
         lines.update(_theorem_lines(theorem, redrawn))
     if coefficients:
         lines["Terms"] = f"{len(coefficients.table):,}, in {COEFFICIENTS}"
+    if notices := summary["data_notices"]:
+        lines["Notices"] = f"{len(notices)} about the data: see above, or summary.json"
     lines["Folder"] = shown(folder)
     lines["View"] = f"{_tensorboard()} --logdir {shlex.quote(shown(folder))}"
     return "\n\n".join([_aligned(lines), *(coefficients.printed() if coefficients else [])])

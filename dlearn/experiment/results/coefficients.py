@@ -25,7 +25,7 @@ CAVEATS = {
     "penalised": "The penalty shrinks the estimates towards zero, so standard errors would "
     "mislead. For those, set problem.l2=0 and problem.l1=0, or use experiment=statistics.",
     "not converged": "The run has not reached the optimum, so the estimates are provisional and "
-    "have no standard errors. Raise steps or lower tol. algorithm=newton needs the fewest.",
+    "have no standard errors. Raise steps, or lower tol if that ended the run.",
     "separation": "Some terms have no finite estimate, so no term has a standard error.",
     "imputed": "Imputed cells bias the estimates and pass for observed ones, so standard errors "
     "would be too small. For those, set data.missing=drop, or leave the columns out.",
@@ -40,6 +40,7 @@ class Coefficients:
     table: pd.DataFrame  # NaN where there is no valid number
     is_intercept: np.ndarray
     ratio: str | None  # what exp(estimate) is
+    legend: str
     notes: list[str]
 
     def printed(self) -> list[str]:
@@ -47,7 +48,9 @@ class Coefficients:
         is_short = len(self.table) <= MAX_PRINTED
         notes = [note for note in self.notes if is_short or note != CAVEATS["penalised"]]
         paragraphs = [textwrap.fill(note, 100) for note in notes]
-        return [self._text(), *paragraphs] if is_short else paragraphs
+        return (
+            [textwrap.fill(self.legend, 100), self._text(), *paragraphs] if is_short else paragraphs
+        )
 
     def _text(self) -> str:
         table, prefix = self.table, "ratio" if self.ratio else "conf"
@@ -63,6 +66,8 @@ class Coefficients:
         cells = [[term.ljust(max(map(len, terms))) for term in terms]]
         for name, numbers in columns.items():
             texts = [name, *(_number(one, digits=2 if name == "p" else 4) for one in numbers)]
+            if name == "p":
+                texts = ["<1e-300" if text == "0.0" else text for text in texts]
             if any(texts[1:]):
                 cells.append([text.rjust(max(map(len, texts))) for text in texts])
         cells.append(["", *table["note"].where(table["estimate"].isna(), "")])
@@ -108,14 +113,16 @@ def coefficients(
         if is_aliased.any():
             notes.append(
                 f"The data cannot tell {listing(table['term'][is_aliased])} apart: a column is "
-                "constant, or follows from others. Leave one out with data.exclude."
+                "constant, or follows from others, or nearly so. Leave one out with data.exclude, "
+                "or centre a column before you take its powers."
             )
         if not caveats:
             _add_inference(table, found, contrasts)
     if (table["robust_std_error"] > OVERDISPERSED * table["std_error"]).mean() > 0.5:
         notes.append(
-            "The rows vary more than the model assumes, so its p-values and intervals are too "
-            "small. Go by robust_std_error."
+            "The rows vary more than the model assumes, so its p-values are too small and its "
+            "intervals too narrow. Go by robust_std_error."
+            + (" First check that any data.offset is a logarithm." * isinstance(problem, Poisson))
         )
     if not problem.intercept and terms.is_intercept.any():
         notes.append(
@@ -126,7 +133,7 @@ def coefficients(
     if ratio:
         with np.errstate(over="ignore"):
             table[list(RATIOS)] = np.exp(table[list(RATIOS.values())].to_numpy())
-    return Coefficients(table.assign(note=remarks), terms.is_intercept, ratio, notes)
+    return Coefficients(table.assign(note=remarks), terms.is_intercept, ratio, terms.legend, notes)
 
 
 def _number(value: float, digits: int) -> str:

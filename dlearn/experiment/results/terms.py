@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dlearn.data import Dataset
+from dlearn.files.output import listing
 
 CANCELLED = 1e-3  # A contrast that is this share of its parts is taken for zero.
 
@@ -21,6 +22,8 @@ class Terms:
     names: list[str]
     contrasts: sparse.csr_array  # [terms, parameters]
     is_intercept: np.ndarray
+    legend: str  # what the terms are set against
+    references: dict[str, list[str]]  # each reference level, with its column's terms
 
     @classmethod
     def of(cls, data: Dataset, intercept: bool, outputs: int) -> "Terms":
@@ -49,7 +52,14 @@ class Terms:
             contrasts = sparse.kron(differences, contrasts, format="csr")
             names = [f"{label}: {name}" for label in (data.classes or [])[1:] for name in names]
             is_intercept = np.tile(is_intercept, outputs - 1)
-        return cls(names, sparse.csr_array(contrasts), is_intercept)
+        references = {
+            f"{one.name}={one.reference}": [
+                f"{one.name}={level}" for level in one.levels if level != one.reference
+            ]
+            for one in data.factors
+        }
+        legend = _legend(data, list(references))
+        return cls(names, sparse.csr_array(contrasts), is_intercept, legend, references)
 
     def at(self, w: Tensor) -> np.ndarray:
         return self.contrasts @ w.cpu().double().numpy()
@@ -59,7 +69,26 @@ class Terms:
         return np.abs(self.at(direction)) > CANCELLED * parts
 
     def names_moved_by(self, direction: Tensor) -> list[str]:
-        return list(compress(self.names, self.moved_by(direction)))
+        """If a column's terms all move with the intercept, it is their reference that does."""
+        is_moved = self.moved_by(direction)
+        moved = list(compress(self.names, is_moved))
+        if not is_moved[self.is_intercept].any():
+            return moved
+        causes = [one for one, terms in self.references.items() if terms and {*terms} <= {*moved}]
+        return [f"{level} (the reference)" for level in causes] + moved
+
+
+def _legend(data: Dataset, references: list[str]) -> str:
+    schema, classes = data.preprocessing.schema, data.classes or []
+    sentences = [f"Effects on {schema.target!r}."]
+    if classes:
+        event = listing(classes[1:]) if len(classes) == 2 else "each class"
+        sentences = [f"Odds that {schema.target!r} is {event}, against {listing(classes[:1])}."]
+    if schema.offset:
+        sentences.append(f"{schema.offset!r} is taken as the logarithm of the exposure.")
+    if references:
+        sentences.append(f"Reference levels: {listing(references)}.")
+    return " ".join(sentences)
 
 
 def scaling(data: Dataset) -> tuple[Tensor, Tensor]:

@@ -169,7 +169,7 @@ class ConvexTrainer:
             self._average(),
             self._shift,
             converged=status == "converged" or self.tol == 0,  # Its distance then decides.
-            runaway=runaway(self._run, status, self.tol),
+            runaway=runaway(self._run, status),
             imputed=self._data.imputed > 0,
         )
 

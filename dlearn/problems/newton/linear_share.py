@@ -123,6 +123,10 @@ class LinearShare(Share):
         own[..., -1] -= own @ self.centre
         return own.flatten(-2)
 
+    def from_uncentred(self, w: Tensor) -> Tensor:
+        """The inverse of `uncentred`, which moves only the intercepts."""
+        return w - (self.uncentred(w) - w)
+
     def _pulled_back(self, slopes: Tensor) -> Tensor:
         """The transpose of `uncentred`, on rows of one output's length."""
         return slopes if self.centre is None else slopes - slopes[:, -1:] * self.centre
