@@ -1,7 +1,7 @@
 """One module from the models of all the agents of a job."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -42,7 +42,8 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
     own = [named_tensors(module) for module in modules]
     stored, learned = modules[0].state_dict().keys(), learned_buffers(modules[0])
     # Between sites a cache stays at home, since it may hold that site's rows.
-    names = [name for name in own[0] if name in stored or not placement.transport.between_sites]
+    caches = set(_caches(modules[0])) if placement.transport.between_sites else set()
+    names = [name for name in own[0] if name not in caches]
     columns = {
         name: own[0][name].unbind() if stack else [tensors[name] for tensors in own]
         for name in _in_one_order(names, placement)
@@ -70,6 +71,14 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
             spread, size = placement.norms((rows - means[name]).float(), rows.float())
             warn_if_apart(name, spread / size if size else 0.0)
     return filled_copy(modules[0], means)
+
+
+def _caches(model: nn.Module) -> Iterator[str]:
+    """Buffers that are not stored. Each is asked of its own module, as a wrapper may rename it."""
+    for prefix, module in model.named_modules():
+        if buffers := dict(module.named_buffers(recurse=False)):
+            for name in buffers.keys() - module.state_dict().keys():
+                yield f"{prefix}.{name}" if prefix else name
 
 
 def _modules(models: Any, held: int) -> list[nn.Module]:

@@ -51,7 +51,7 @@ class StateDicts:
         """Whether this rank holds the result. The first survivor stands in for a lost `to`."""
         engine, slots = self._engine, self._reader.slots
         placement, transport = engine.placement, engine.placement.transport
-        if transport.between_sites:
+        if engine.channel.placement.transport.between_sites:
             raise InputError(
                 "no checkpoint leaves its site, so there is nothing to consolidate: let each site "
                 "save its own state_dict()"

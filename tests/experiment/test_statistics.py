@@ -12,7 +12,7 @@ from sklearn.metrics import roc_auc_score
 from support import ROOT, assert_near, finish_all, summary
 
 from dlearn.experiment import predict
-from dlearn.experiment.results.auc import Curve
+from dlearn.experiment.results.auc import Curve, is_sharp
 from dlearn.transport import Alone
 
 SITES = ["basel", "bern", "chur", "sion"]
@@ -266,3 +266,9 @@ def test_four_ranks_with_a_file_each_make_few_exchanges(command, pooled, tmp_pat
     for traffic, in_sums in zip(found["traffic_by_rank"], found["bytes_sent_by_rank"], strict=True):
         assert traffic["collectives"] + found["steps"] <= 40
         assert traffic["bytes_sent"] > in_sums > 0
+
+
+@pytest.mark.parametrize(("events", "group", "sharp"), [(4, 3, False), (4, 1, True), (12, 3, True)])
+def test_no_auc_is_given_where_the_groups_would_inflate_it(events, group, sharp):
+    truth = (torch.arange(40) < events).long()
+    assert is_sharp(Curve(torch.arange(40.0)[:, None], truth, 2, group).blur) == sharp

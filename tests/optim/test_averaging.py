@@ -125,3 +125,18 @@ def test_a_scheduler_that_began_from_its_own_step_is_pointed_out():
     saved = MemoryJob(2).run(program)[0]
     with pytest.warns(UserWarning, match="scheduler began from another lr"):
         ATCDIGing(copies(nn.PReLU(), 2), RING, 0.1).load_state_dict(saved)
+
+
+def test_sites_average_a_layer_whose_wrapper_renames_it():
+    from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
+
+    def program(site):
+        layer = nn.BatchNorm1d(1)
+        layer.bias.data.fill_(site.rank)
+        layer.running_mean.fill_(1 + site.rank / 16)
+        model = nn.Sequential(checkpoint_wrapper(layer))
+        optimizer = ATCDIGing(model, Topology.ring(2), 0.1, process_group=site)
+        stored = optimizer.average_model(model).state_dict()
+        return stored["0.bias"].item(), stored["0.running_mean"].item()
+
+    assert MemoryJob(nx.path_graph(2)).run(program) == [(0.5, 1 + 1 / 32)] * 2

@@ -8,6 +8,10 @@ from dlearn.transport import Transport
 
 BINS = 500
 MAX_CLASSES = 100
+FEWEST_GROUPS, MOST_BLURRED = (
+    3,
+    0.25,
+)  # of a rank's class; and the share of rows that may have fewer
 SURE = 30.0  # Log odds are cut here, so that one outlier cannot stretch the bins.
 
 
@@ -21,11 +25,15 @@ class Curve:
         odds = _log_odds(outputs)
         is_event = functional.one_hot(truth, classes)[:, -odds.shape[1] :].bool()
         # For each column, the others' log odds and then the events'.
-        self._parts = [
-            _grouped(own[events == kind], group)
+        parts = [
+            own[events == kind]
             for own, events in zip(odds.T, is_event.T, strict=True)
             for kind in (False, True)
         ]
+        self._parts = [_grouped(part, group) for part in parts]
+        sizes = torch.tensor(list(map(len, parts)), dtype=torch.float64).view(-1, 2)
+        is_blurred = sizes < (FEWEST_GROUPS * group if group > 1 else 0)
+        self.blur = torch.stack([sizes * is_blurred, sizes])  # to be summed, for `is_sharp`
 
     def moments(self) -> Tensor:
         """To be summed over the ranks, for `area`."""
@@ -49,6 +57,12 @@ class Curve:
         ordered = (events * (others.cumsum(1) - others / 2)).sum(1)
         pairs = events.sum(1) * others.sum(1)
         return (ordered / pairs)[pairs > 0].mean().item() if pairs.any() else None
+
+
+def is_sharp(blur: Tensor) -> bool:
+    """Averaging a class into one or two groups takes its spread away, and inflates the area."""
+    blurred, rows = blur
+    return bool((blurred / rows.clamp(min=1)).mean(0).max() <= MOST_BLURRED)
 
 
 def _log_odds(outputs: Tensor) -> Tensor:

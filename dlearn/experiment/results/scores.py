@@ -1,5 +1,6 @@
 """How well the final model predicts, over all rows and at each site."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,11 @@ import torch
 from torch import Tensor
 
 from dlearn.data import Dataset
-from dlearn.experiment.results.auc import MAX_CLASSES, Curve
+from dlearn.experiment.results.auc import MAX_CLASSES, Curve, is_sharp
 from dlearn.experiment.trainers.interface import row_scores, score_name, score_of
 from dlearn.transport import Transport
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -25,7 +28,7 @@ def score(
     truth, prefix = (data.test_targets, "test") if on_test_rows else (data.targets, "train")
     sites = data.test_sites if on_test_rows else _training_sites(data, transport)
     each, classes = row_scores(outputs, truth, data), len(data.classes or ())
-    group = max(min_count, 1) if transport.size > 1 else 1
+    group = max(min_count, 1) if transport.size > 1 and transport.discreet else 1
     curve = Curve(outputs, truth, classes, group) if 0 < classes <= MAX_CLASSES else None
 
     by_site = each.new_zeros(2, len(data.sites))
@@ -33,8 +36,9 @@ def score(
     if data.sites and sites is not None:
         by_site.index_add_(1, sites, tallies)
     by_class = truth.bincount(minlength=classes) if classes else each[:0]
-    total, by_site, by_class, moments = transport.sums(
-        tallies.sum(1), by_site, by_class.double(), curve.moments() if curve else each[:0]
+    of_curve = (curve.moments(), curve.blur) if curve else (each[:0], each[:0])
+    total, by_site, by_class, moments, blur = transport.sums(
+        tallies.sum(1), by_site, by_class.double(), *of_curve
     )
 
     name, rows = f"{prefix}_{score_name(data)}", total[1].item()
@@ -42,7 +46,9 @@ def score(
     if classes:
         overall[f"{prefix}_majority_accuracy"] = by_class.max().item() / rows
     if curve:
-        overall[f"{prefix}_auc"] = curve.area(moments, transport)
+        overall[f"{prefix}_auc"] = curve.area(moments, transport) if is_sharp(blur) else None
+        if not is_sharp(blur) and transport.is_main:
+            log.warning("There is no AUC: the sites have too few rows of a class to hide them.")
     table = [
         {
             "site": site.name,
