@@ -81,11 +81,11 @@ class Membership:
         """All members do this before the same call, so the newcomers start with that call."""
         self._merge(self._with(ranks, IN), 0)
 
-    def try_to_agree(self, in_doubt: bool, breaks_ties: bool) -> bool:
+    def try_to_agree(self, in_doubt: bool, between_sites: bool) -> bool:
         """Whether the view is agreed now. Raises `ConnectionError` if its members must stop.
 
         A rank is `in_doubt` if it has been silent for so long that it may have been given up. The
-        last two cannot tell a cut from a stall: both go on or, if it `breaks_ties`, only the first.
+        last two cannot tell a cut from a stall: both go on or, `between_sites`, only the first.
         """
         if self.view == self.agreed:
             return True
@@ -105,11 +105,11 @@ class Membership:
         if self.is_new:
             self.calls = self.foremost
         else:
-            self._check_majority(in_doubt, breaks_ties)
+            self._check_majority(in_doubt, between_sites)
         self.agreed, self.newcomers = self.view, newcomers
         return True
 
-    def _check_majority(self, in_doubt: bool, breaks_ties: bool) -> None:
+    def _check_majority(self, in_doubt: bool, between_sites: bool) -> None:
         """Silent ranks may be going on beyond a cut, and only one side may."""
         before = in_phase(self.agreed, IN)
         gone = [rank for rank in before if self.view[rank] != self.agreed[rank]]
@@ -117,8 +117,10 @@ class Membership:
         stayed = len(before) - len(gone)
         if in_doubt and len(gone) >= stayed:
             raise ConnectionError(left_behind(self._names[self._rank]))
-        loses_a_tie = breaks_ties and stayed == 1 and silent and silent[0] < self._rank
-        if len(silent) >= max(stayed, 2) or loses_a_tie:
+        loses_a_tie = between_sites and stayed == 1 and silent and silent[0] < self._rank
+        # Before they ended, sites may have given the silent ones a majority.
+        is_outvoted = between_sites and silent and len(gone) > stayed
+        if len(silent) >= max(stayed, 2) or loses_a_tie or is_outvoted:
             raise ConnectionError(
                 f"{self._listed(silent)} fell silent, and may be carrying on "
                 "out of reach: the network may be cut in two, so this part stops"

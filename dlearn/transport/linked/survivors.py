@@ -148,7 +148,7 @@ class Survivors:
             if membership.is_behind and not self.is_new:
                 return []
             try:
-                if membership.try_to_agree(node.in_doubt, breaks_ties=self._between_sites):
+                if membership.try_to_agree(node.in_doubt, between_sites=self._between_sites):
                     return []
             except ConnectionError as error:
                 node.halt(str(error))
