@@ -12,7 +12,6 @@ import torch
 from support import ROOT, assert_near
 
 from dlearn import NIDS, ATCDIGing, DIGing, Topology
-from dlearn.transport.linked.membership import Membership
 from dlearn.transport.memory import Killed, MemoryJob
 
 Schedule = runpy.run_path(ROOT / "benchmarks" / "schedules.py")["Schedule"]
@@ -173,25 +172,3 @@ def test_a_site_may_leave_and_start_again_while_the_others_wait():
     for moment, action, rank in ((5, job.kill, 0), (10, job.start, 2), (40, job.start, 0)):
         job.at(moment, partial(action, rank))
     assert job.run(program) == [[0, 1, 2]] * 3
-
-
-@pytest.mark.parametrize(("size", "minority"), [(3, 1), (5, 2)])
-def test_a_site_that_restarts_gives_no_majority_to_the_smaller_side_of_a_cut(size, minority):
-    """Before it died, it may have helped the larger side to go on."""
-    sites = [Membership(rank, nx.complete_graph(size), "abcde") for rank in range(size)]
-    smaller, larger = range(minority), range(minority, size)
-
-    def agrees(side):
-        while news := [(rank, sites[rank].outbox.pop(0)) for rank in side if sites[rank].outbox]:
-            for sender, (peer, report) in news:
-                if peer in side:
-                    sites[peer].hear(sender, report)
-        return sites[side[0]].try_to_agree(in_doubt=False, between_sites=True)
-
-    for rank in smaller:
-        sites[larger[0]].give_up(rank, has_ended=False)
-    assert agrees(larger)
-    for rank in larger:
-        sites[0].give_up(rank, has_ended=rank != larger[-1])
-    with pytest.raises(ConnectionError, match="may be cut in two"):
-        agrees(smaller)

@@ -39,6 +39,7 @@ class Membership:
         self.newcomers: list[int] = []  # of the agreed view
         self.outbox: list[tuple[int, Report]] = []
         self._reports: dict[int, Report] = {}
+        self._grown: list[View] = []  # views that let a site in, on which others may have agreed
 
     @property
     def is_behind(self) -> bool:
@@ -105,31 +106,38 @@ class Membership:
         if self.is_new:
             self.calls = self.foremost
         else:
-            self._check_majority(in_doubt, between_sites)
-        self.agreed, self.newcomers = self.view, newcomers
+            for earlier in (self.agreed, *self._grown):
+                self._check_majority(earlier, in_doubt, between_sites)
+        self.agreed, self.newcomers, self._grown = self.view, newcomers, []
         return True
 
-    def _check_majority(self, in_doubt: bool, between_sites: bool) -> None:
-        """Silent ranks may be going on beyond a cut, and only one side may."""
-        before = in_phase(self.agreed, IN)
-        gone = [rank for rank in before if self.view[rank] != self.agreed[rank]]
-        silent = [rank for rank in gone if self.view[rank] == self.agreed[rank] - IN + SILENT]
+    def _check_majority(self, earlier: View, in_doubt: bool, between_sites: bool) -> None:
+        """Those gone since the `earlier` view may go on beyond a cut, and only one side may."""
+        before = in_phase(earlier, IN)
+        gone = [rank for rank in before if self.view[rank] != earlier[rank]]
+        silent = [rank for rank in gone if self.view[rank] == earlier[rank] - IN + SILENT]
         stayed = len(before) - len(gone)
         if in_doubt and len(gone) >= stayed:
             raise ConnectionError(left_behind(self._names[self._rank]))
         loses_a_tie = between_sites and stayed == 1 and silent and silent[0] < self._rank
-        # Before they ended, sites may have given the silent ones a majority.
-        is_outvoted = between_sites and silent and len(gone) > stayed
-        if len(silent) >= max(stayed, 2) or loses_a_tie or is_outvoted:
+        if len(silent) >= max(stayed, 2) or loses_a_tie:
             raise ConnectionError(
                 f"{self._listed(silent)} fell silent, and may be carrying on "
                 "out of reach: the network may be cut in two, so this part stops"
+            )
+        # Even a site that has ended may have voted beyond a cut first, and be back there now.
+        if between_sites and len(gone) > stayed:
+            raise ConnectionError(
+                f"{self._listed(gone)} were lost at once, and are the majority: "
+                "the network may be cut in two, so this part stops"
             )
 
     def _merge(self, other: View, calls: int, must_tell: bool = False) -> None:
         view, was_member = tuple(map(max, self.view, other)), self.is_member(self._rank)
         if view == self.view:
             return
+        if set(in_phase(view, IN)) - set(in_phase(self.view, IN)):
+            self._grown.append(view)
         self.view, self.foremost = view, max(self.foremost, self.calls, calls)
         own = Report(self._rank, view, self.foremost, self.is_new)
         self._reports = {self._rank: own}
