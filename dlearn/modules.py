@@ -77,13 +77,23 @@ def filled_copy(template: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
     return module
 
 
+def caches(model: nn.Module) -> set[str]:
+    """Buffers that are not stored. Each is asked of its own module, as a wrapper may rename it."""
+    return {
+        f"{prefix}.{name}" if prefix else name
+        for prefix, module in model.named_modules()
+        if (buffers := dict(module.named_buffers(recurse=False)))
+        for name in buffers.keys() - module.state_dict().keys()
+    }
+
+
 def learned_buffers(module: nn.Module) -> list[str]:
     """The names of the real buffers that are saved, but for a normalisation's statistics."""
-    saved = module.state_dict().keys()
+    unstored = caches(module)
     return [
         name
         for name, buffer in module.named_buffers()
-        if name in saved and buffer.is_floating_point() and not name.endswith(STATISTICS)
+        if name not in unstored and buffer.is_floating_point() and not name.endswith(STATISTICS)
     ]
 
 

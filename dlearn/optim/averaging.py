@@ -1,7 +1,7 @@
 """One module from the models of all the agents of a job."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from dlearn.errors import InputError
-from dlearn.modules import filled_copy, learned_buffers, named_tensors, warn_if_apart
+from dlearn.modules import caches, filled_copy, learned_buffers, named_tensors, warn_if_apart
 from dlearn.optim.likeness import checksum
 from dlearn.optim.shards import is_shard
 from dlearn.stack import find_stack
@@ -40,10 +40,10 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
                 "and average that"
             )
     own = [named_tensors(module) for module in modules]
-    stored, learned = modules[0].state_dict().keys(), learned_buffers(modules[0])
+    unstored, learned = caches(modules[0]), learned_buffers(modules[0])
     # Between sites a cache stays at home, since it may hold that site's rows.
-    caches = set(_caches(modules[0])) if placement.transport.between_sites else set()
-    names = [name for name in own[0] if name not in caches]
+    at_home = unstored if placement.transport.between_sites else set()
+    names = [name for name in own[0] if name not in at_home]
     columns = {
         name: own[0][name].unbind() if stack else [tensors[name] for tensors in own]
         for name in _in_one_order(names, placement)
@@ -53,7 +53,7 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
     means = {name: rows[0] for name, rows in own[0].items()} if stack else {}
     for (name, column), variety in zip(columns.items(), varieties, strict=True):
         # One that is not stored is a cache, such as a table of positions, which grows as needed.
-        if variety.has_one_value or not (variety.has_one_form or name in stored):
+        if variety.has_one_value or (name in unstored and not variety.has_one_form):
             continue
         if not variety.has_one_form:
             raise InputError(
@@ -71,14 +71,6 @@ def average_model(models: Any, placement: Placement) -> nn.Module:
             spread, size = placement.norms((rows - means[name]).float(), rows.float())
             warn_if_apart(name, spread / size if size else 0.0)
     return filled_copy(modules[0], means)
-
-
-def _caches(model: nn.Module) -> Iterator[str]:
-    """Buffers that are not stored. Each is asked of its own module, as a wrapper may rename it."""
-    for prefix, module in model.named_modules():
-        if buffers := dict(module.named_buffers(recurse=False)):
-            for name in buffers.keys() - module.state_dict().keys():
-                yield f"{prefix}.{name}" if prefix else name
 
 
 def _modules(models: Any, held: int) -> list[nn.Module]:

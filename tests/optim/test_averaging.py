@@ -140,3 +140,19 @@ def test_sites_average_a_layer_whose_wrapper_renames_it():
         return stored["0.bias"].item(), stored["0.running_mean"].item()
 
     assert MemoryJob(nx.path_graph(2)).run(program) == [(0.5, 1 + 1 / 32)] * 2
+
+
+def test_the_buffers_of_a_wrapped_layer_are_checked_like_any_other():
+    from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
+
+    def average(*codebooks):
+        layers = [nn.PReLU() for _ in codebooks]
+        for layer, codebook in zip(layers, codebooks, strict=True):
+            layer.register_buffer("codebook", codebook)
+        models = [nn.Sequential(checkpoint_wrapper(layer)) for layer in layers]
+        return ATCDIGing(models, RING, 0.1).average_model(models)
+
+    with pytest.warns(UserWarning, match="codebook differ by"):
+        average(torch.ones(2), -torch.ones(2))
+    with pytest.raises(ValueError, match="codebook differs in shape"):
+        average(torch.ones(2), torch.ones(3))
