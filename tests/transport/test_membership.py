@@ -42,7 +42,8 @@ def test_a_site_that_is_being_let_in_counts_for_the_majority():
     sites = make_sites(3)
     sites[0].give_up(2, has_ended=True)
     talk(sites, [0, 1])
-    assert agree(sites[0]) and agree(sites[1])
+    assert agree(sites[0])
+    assert agree(sites[1])
     sites[2] = make_sites(3)[2]
     sites[2].learn(sites[0].view)
     sites[2].knock()
@@ -52,7 +53,8 @@ def test_a_site_that_is_being_let_in_counts_for_the_majority():
         site.admit([2])
 
     talk(sites, [1, 2])  # Site 0 is heard once more, and is then cut off.
-    assert agree(sites[1]) and agree(sites[2])
+    assert agree(sites[1])
+    assert agree(sites[2])
     sites[1].give_up(0, has_ended=False)
     talk(sites, [1, 2])
     assert agree(sites[1])
@@ -60,3 +62,20 @@ def test_a_site_that_is_being_let_in_counts_for_the_majority():
         sites[0].give_up(rank, has_ended=False)
     with pytest.raises(ConnectionError, match="may be cut in two"):
         agree(sites[0])
+
+
+@pytest.mark.parametrize(("size", "may_go_on"), [(2, True), (3, False)])
+def test_the_first_of_the_last_two_may_have_handed_the_job_to_a_third(size, may_go_on):
+    """Cut off, it goes on alone, lets a third site back in, and is then seen to restart."""
+    sites = make_sites(size)
+    for rank in range(2, size):
+        sites[0].give_up(rank, has_ended=True)
+    talk(sites, [0, 1])
+    assert agree(sites[1])
+
+    sites[1].give_up(0, has_ended=True)
+    if may_go_on:
+        assert agree(sites[1])
+    else:
+        with pytest.raises(ConnectionError, match="may be cut in two"):
+            agree(sites[1])

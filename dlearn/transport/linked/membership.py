@@ -119,17 +119,16 @@ class Membership:
         stayed = len(before) - len(gone)
         if in_doubt and len(gone) >= stayed:
             raise ConnectionError(left_behind(self._names[self._rank]))
-        loses_a_tie = between_sites and stayed == 1 and silent and silent[0] < self._rank
-        if len(silent) >= max(stayed, 2) or loses_a_tie:
+        # Even a site that has ended may have won beyond a cut first, and left a third site there.
+        rivals = gone if between_sites and len(self._graph) > 2 else silent
+        is_outvoted = len(rivals) > stayed or (
+            len(rivals) == stayed == 1 and rivals[0] < self._rank
+        )
+        if len(silent) >= max(stayed, 2) or (between_sites and is_outvoted):
+            fate = "fell silent" if rivals == silent else "dropped out"
             raise ConnectionError(
-                f"{self._listed(silent)} fell silent, and may be carrying on "
+                f"{self._listed(rivals)} {fate}, and may be carrying on "
                 "out of reach: the network may be cut in two, so this part stops"
-            )
-        # Even a site that has ended may have voted beyond a cut first, and be back there now.
-        if between_sites and len(gone) > stayed:
-            raise ConnectionError(
-                f"{self._listed(gone)} were lost at once, and are the majority: "
-                "the network may be cut in two, so this part stops"
             )
 
     def _merge(self, other: View, calls: int, must_tell: bool = False) -> None:
