@@ -6,8 +6,8 @@ import pytest
 from dlearn.transport.linked.membership import Membership
 
 
-def make_sites(size):
-    return [Membership(rank, nx.complete_graph(size), "abcde") for rank in range(size)]
+def make_sites(size, graph=nx.complete_graph):
+    return [Membership(rank, graph(size), "abcde") for rank in range(size)]
 
 
 def talk(sites, listeners):
@@ -34,7 +34,7 @@ def test_sites_that_restart_give_no_majority_to_the_smaller_side(size, minority,
     for rank in larger:
         sites[0].give_up(rank, has_ended=rank >= minority + silent)
     talk(sites, smaller)
-    with pytest.raises(ConnectionError, match="may be cut in two"):
+    with pytest.raises(ConnectionError, match="this part stops"):
         agree(sites[0])
 
 
@@ -60,7 +60,7 @@ def test_a_site_that_is_being_let_in_counts_for_the_majority():
     assert agree(sites[1])
     for rank in (1, 2):
         sites[0].give_up(rank, has_ended=False)
-    with pytest.raises(ConnectionError, match="may be cut in two"):
+    with pytest.raises(ConnectionError, match="this part stops"):
         agree(sites[0])
 
 
@@ -77,5 +77,12 @@ def test_the_first_of_the_last_two_may_have_handed_the_job_to_a_third(size, may_
     if may_go_on:
         assert agree(sites[1])
     else:
-        with pytest.raises(ConnectionError, match="may be cut in two"):
+        with pytest.raises(ConnectionError, match="this part stops"):
             agree(sites[1])
+
+
+def test_the_hub_goes_on_when_sites_that_have_no_other_link_restart():
+    hub = make_sites(3, nx.path_graph)[1]
+    for rank in (0, 2):
+        hub.give_up(rank, has_ended=True)
+    assert agree(hub)

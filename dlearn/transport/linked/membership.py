@@ -120,15 +120,19 @@ class Membership:
         if in_doubt and len(gone) >= stayed:
             raise ConnectionError(left_behind(self._names[self._rank]))
         # Even a site that has ended may have won beyond a cut first, and left a third site there.
-        rivals = gone if between_sites and len(self._graph) > 2 else silent
-        is_outvoted = len(rivals) > stayed or (
-            len(rivals) == stayed == 1 and rivals[0] < self._rank
-        )
-        if len(silent) >= max(stayed, 2) or (between_sites and is_outvoted):
-            fate = "fell silent" if rivals == silent else "dropped out"
+        could_hand_over = any(len(self._graph[rank]) > 1 for rank in gone)
+        rivals = gone if could_hand_over else silent
+        loses_a_tie = len(rivals) == stayed == 1 and rivals[0] < self._rank
+        is_outvoted = between_sites and (len(rivals) > stayed or loses_a_tie)
+        if len(silent) >= max(stayed, 2) or (is_outvoted and rivals == silent):
             raise ConnectionError(
-                f"{self._listed(rivals)} {fate}, and may be carrying on "
+                f"{self._listed(silent)} fell silent, and may be carrying on "
                 "out of reach: the network may be cut in two, so this part stops"
+            )
+        if is_outvoted:
+            raise ConnectionError(
+                f"without {self._listed(gone)}, too few sites are left to rule out that the job "
+                "goes on out of reach, so this part stops"
             )
 
     def _merge(self, other: View, calls: int, must_tell: bool = False) -> None:
