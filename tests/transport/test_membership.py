@@ -77,7 +77,7 @@ def test_the_first_of_the_last_two_may_have_handed_the_job_to_a_third(size, may_
     if may_go_on:
         assert agree(sites[1])
     else:
-        with pytest.raises(ConnectionError, match="this part stops"):
+        with pytest.raises(ConnectionError, match="without a, too few sites are left"):
             agree(sites[1])
 
 
@@ -86,3 +86,23 @@ def test_the_hub_goes_on_when_sites_that_have_no_other_link_restart():
     for rank in (0, 2):
         hub.give_up(rank, has_ended=True)
     assert agree(hub)
+
+
+def test_the_hub_stops_when_a_silent_site_may_be_going_on_alone():
+    hub = make_sites(3, nx.path_graph)[1]
+    hub.give_up(2, has_ended=True)
+    hub.give_up(0, has_ended=False)
+    with pytest.raises(ConnectionError, match="a fell silent"):
+        agree(hub)
+
+
+def test_all_that_restart_count_if_one_of_them_has_another_link():
+    """Of a - b - c - d, a has one link, but c may have let d in."""
+    sites = make_sites(4, nx.path_graph)
+    sites[2].give_up(3, has_ended=True)
+    talk(sites, [0, 1, 2])
+    assert agree(sites[1])
+    for rank in (0, 2):
+        sites[1].give_up(rank, has_ended=True)
+    with pytest.raises(ConnectionError, match="without a and c, too few sites are left"):
+        agree(sites[1])
