@@ -8,6 +8,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
+from weakref import WeakKeyDictionary
 
 import networkx as nx
 import psutil
@@ -21,7 +22,7 @@ from dlearn.transport.linked.job import LinkedJob
 from dlearn.transport.roster import Roster, Site, read_roster
 
 _OPEN: dict[int, list[LinkedJob]] = {}  # by process id
-_BY_GROUP: dict[object, LinkedJob] = {}
+_BY_GROUP: WeakKeyDictionary[object, LinkedJob] = WeakKeyDictionary()
 
 
 class Sites(LinkedJob):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import json
 import re
 import secrets
@@ -15,6 +16,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # If first imported later, its defaults hold the world group for ever.
 from torch import Tensor
 
 from dlearn import __version__
@@ -67,6 +69,18 @@ def world_with_timeout(timeout: float) -> dist.ProcessGroup:
     if timeout not in copies:
         copies[timeout] = dist.new_group(timeout=timedelta(seconds=timeout))
     return copies[timeout]
+
+
+@atexit.register
+def _release_destroyed_groups() -> None:
+    """Gloo's threads end only with the last reference to their group.
+
+    One that is still freeing a tensor when the interpreter shuts down aborts the process.
+    """
+    if not dist.is_initialized():
+        for transport in list(_IN_USE.values()):
+            transport.release()
+        _IN_USE.clear()
 
 
 def sends_from_gpu(backends: str, on_gpu: bool) -> bool:
@@ -136,6 +150,10 @@ class TorchGroup(Transport):
     @property
     def handle(self) -> dist.ProcessGroup:
         return self.group
+
+    def release(self) -> None:
+        self._second_ways.clear()
+        del self.group
 
     def compare_versions(self) -> None:
         """Every version begins with these two calls, so that any two can tell what is wrong."""
