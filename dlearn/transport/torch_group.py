@@ -75,7 +75,8 @@ def world_with_timeout(timeout: float) -> dist.ProcessGroup:
 def _release_destroyed_groups() -> None:
     """Gloo's threads end only with the last reference to their group.
 
-    One that is still freeing a tensor when the interpreter shuts down aborts the process.
+    One that is still freeing a tensor when the interpreter shuts down aborts the process. As in
+    torch, the end of a group waits for any collective call that is still under way.
     """
     if not dist.is_initialized():
         for transport in list(_IN_USE.values()):
@@ -139,7 +140,7 @@ class TorchGroup(Transport):
 
     def __init__(self, group: dist.ProcessGroup, on_gpu: bool, usage: Usage | None = None) -> None:
         super().__init__(dist.get_rank(group), dist.get_world_size(group), usage)
-        self.group = group
+        self._group: dist.ProcessGroup | None = group
         if on_gpu:
             if not torch.cuda.is_available():
                 raise InputError("this process group serves only GPUs, and there is none: use gloo")
@@ -148,12 +149,18 @@ class TorchGroup(Transport):
         _IN_USE[group, on_gpu] = self
 
     @property
+    def group(self) -> dist.ProcessGroup:
+        if self._group is None:
+            raise ConnectionError("the process group has been destroyed, and the program is ending")
+        return self._group
+
+    @property
     def handle(self) -> dist.ProcessGroup:
         return self.group
 
     def release(self) -> None:
         self._second_ways.clear()
-        del self.group
+        self._group = None
 
     def compare_versions(self) -> None:
         """Every version begins with these two calls, so that any two can tell what is wrong."""

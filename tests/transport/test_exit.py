@@ -28,6 +28,12 @@ finally:
     print(f"threads at work: {is_running()}")
 """
 LOOP = """
+@atexit.register
+def talk_too_late():
+    try:
+        optimizer.consensus_error()
+    except ConnectionError as error:
+        print(error)
 import torch, torch.distributed as dist
 from dlearn import ATCDIGing, Topology
 dist.init_process_group("gloo")
@@ -52,5 +58,7 @@ def test_gloos_threads_end_before_the_interpreter(program, tmp_path):
     (tmp_path / "job.py").write_text(WATCH_THREADS + PROGRAMS[program])
     with started(*torchrun(2), "job.py", "problem=mlp", "steps=3", cwd=tmp_path) as process:
         output = finish(process)
-    assert output.count("threads at work: True") == 2
+    assert output.count("threads at work: True") == 2, output
     assert output.count("threads at the end: False") == 2, output
+    if program == "loop":
+        assert output.count("the process group has been destroyed") == 2, output
