@@ -34,7 +34,7 @@ def test_sites_that_restart_give_no_majority_to_the_smaller_side(size, minority,
     for rank in larger:
         sites[0].give_up(rank, has_ended=rank >= minority + silent)
     talk(sites, smaller)
-    with pytest.raises(ConnectionError, match="this part stops"):
+    with pytest.raises(ConnectionError, match="too few sites are left"):
         agree(sites[0])
 
 
@@ -60,7 +60,7 @@ def test_a_site_that_is_being_let_in_counts_for_the_majority():
     assert agree(sites[1])
     for rank in (1, 2):
         sites[0].give_up(rank, has_ended=False)
-    with pytest.raises(ConnectionError, match="this part stops"):
+    with pytest.raises(ConnectionError, match=r"b and c fell silent.*may be cut in two"):
         agree(sites[0])
 
 
