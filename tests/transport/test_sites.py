@@ -213,7 +213,8 @@ def meet(roster, name, timeout=30):
 
 def test_a_site_says_for_whom_it_waits(tmp_path, caplog):
     roster, addresses = write_roster(tmp_path)
-    far, near = on_each(lambda name: meet(roster, name, 4), NAMES[:2])
+    timeouts = {"basel": 4, "bern": 10}  # If bern left first, basel would be waiting for bern.
+    far, near = on_each(lambda name: meet(roster, name, timeouts[name]), NAMES[:2])
     assert str(far).startswith("waited 4 s in vain for chur.")
     assert f"chur (no answer at {addresses['chur']})" in str(near)
     assert "Waiting for chur" in caplog.text
